@@ -1,0 +1,16 @@
+"""Marine CSEM processing, from Zarr time series to oriented, timed responses."""
+
+__version__ = "0.1.0"
+
+from gpucsem.api import demo, info, ingest_emgs, open_results, process, simulate_survey
+from gpucsem.errors import GpucsemError
+
+__all__ = [
+    "GpucsemError",
+    "demo",
+    "info",
+    "ingest_emgs",
+    "open_results",
+    "process",
+    "simulate_survey",
+]

@@ -1,0 +1,3 @@
+from gpucsem.cli import main
+
+main()

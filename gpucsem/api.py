@@ -1,0 +1,119 @@
+"""One function for each command. Heavy packages are imported late, so that `--help` is quick.
+
+Wherever a path is taken, so is an fsspec URL. Settings are a TOML file, a mapping such as
+``{"stack.seconds": 30}``, or a `gpucsem.config.Settings`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from gpucsem.config import SettingsLike
+    from gpucsem.location import PathOrUrl
+
+
+def open_results(results: PathOrUrl) -> xr.DataTree:
+    """Open a results store lazily, with the groups `receivers` and `tows/<id>`."""
+    from gpucsem.store.results import Results
+
+    return Results(results).tree()
+
+
+def process(
+    source: PathOrUrl,
+    results: PathOrUrl,
+    settings: SettingsLike = None,
+    *,
+    backend: str = "auto",
+    until: str | None = None,
+    overwrite: bool = False,
+) -> xr.DataTree:
+    """Turn a survey, or imported responses, into oriented and timed responses.
+
+    Parameters
+    ----------
+    backend : "auto", "numpy" or "cupy"
+    until : "stack", optional
+        Stop before orientation, with fields in each receiver's frame.
+    overwrite : bool
+        Replace results of other input or settings, once the new ones are complete.
+
+    Raises
+    ------
+    gpucsem.errors.IncompleteError
+        If some receivers were unreadable, after the others have been stored.
+    """
+    from gpucsem.config import load_settings
+    from gpucsem.pipeline.process import run_process
+
+    run_process(source, results, load_settings(settings), backend, until, overwrite)
+    return open_results(results)
+
+
+def simulate_survey(
+    scenario: SettingsLike, survey: PathOrUrl, *, overwrite: bool = False
+) -> xr.Dataset:
+    """Write a survey with known answers. Returns each receiver's true heading and clock offset."""
+    import xarray as xr
+
+    from gpucsem.config import load
+    from gpucsem.simulate.scenario import Scenario
+    from gpucsem.simulate.survey import Simulation
+
+    checked = load(Scenario, scenario)
+    Simulation(checked).write(survey, overwrite)
+    truth = {
+        "heading": ("receiver", [receiver.heading % 360 for receiver in checked.receivers]),
+        "clock_offset": ("receiver", [receiver.clock_offset for receiver in checked.receivers]),
+    }
+    return xr.Dataset(truth, {"receiver": [receiver.id for receiver in checked.receivers]})
+
+
+def ingest_emgs(
+    files: Sequence[PathOrUrl],
+    results: PathOrUrl,
+    *,
+    crs: str | None = None,
+    overwrite: bool = False,
+) -> xr.DataTree:
+    """Import EMGS netCDF files as results that `process` can orient."""
+    from gpucsem.pipeline import ingest
+
+    ingest.ingest_emgs(
+        [files] if isinstance(files, str | PathLike) else files, results, crs, overwrite
+    )
+    return open_results(results)
+
+
+def info(path: PathOrUrl) -> dict[str, Any]:
+    """Describe a store or a raw file."""
+    from gpucsem.pipeline.info import describe
+
+    return describe(path)
+
+
+def demo(
+    folder: PathOrUrl = "demo", settings: SettingsLike = None, *, backend: str = "auto"
+) -> xr.Dataset:
+    """Simulate a small survey, process it and draw it. Returns the found and the true values."""
+    from gpucsem.backend import select_backend
+    from gpucsem.config import load_settings
+    from gpucsem.errors import InputError
+    from gpucsem.location import Location
+    from gpucsem.report.responses import response_figure
+
+    root, checked, chosen = Location(folder), load_settings(settings), select_backend(backend)
+    if (root / "survey.zarr").exists() and info(root / "survey.zarr")["name"] != "demo":
+        raise InputError(f"{root} holds a survey that is not the demo's. Choose another folder.")
+    truth = simulate_survey(Path(__file__).parent / "simulate/demo.toml", root / "survey.zarr")
+    tree = process(
+        root / "survey.zarr", root / "results.zarr", checked, backend=chosen.name, overwrite=True
+    )
+    (root / "responses.png").write(response_figure(tree, "L1", "R2"))
+    return tree["receivers"].to_dataset().assign({f"true_{key}": truth[key] for key in truth})

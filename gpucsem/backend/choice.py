@@ -1,0 +1,87 @@
+"""Choose an array module, and follow the one that an array belongs to."""
+
+import logging
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from gpucsem.conventions import Array
+from gpucsem.errors import BackendError, SettingsError
+
+log = logging.getLogger(__name__)
+
+
+def cuda_module(name: str = "cupy") -> Any:
+    """Import `cupy` or `cupyx`. All device code gets them here, so tests can stand in."""
+    return _import(name)
+
+
+_import = import_module
+
+
+@dataclass(frozen=True)
+class Backend:
+    """A backend that is known to work. It pickles, so that workers can be told."""
+
+    name: str
+
+    @property
+    def on_device(self) -> bool:
+        return self.name == "cupy"
+
+    @property
+    def xp(self) -> Any:
+        return cuda_module() if self.on_device else np
+
+    def batch_bytes(self, on_host: int) -> int:
+        """Return the memory that one batch may take: on a device, a share of what is free."""
+        if not self.on_device:
+            return on_host
+        free, _ = self.xp.cuda.runtime.memGetInfo()
+        reusable = self.xp.get_default_memory_pool().free_bytes()
+        return int(min((free + reusable) // 8, 8 * on_host))
+
+
+def select_backend(name: str = "auto") -> Backend:
+    """Resolve "auto", "numpy" or "cupy". A requested device that cannot run is an error."""
+    if name not in ("auto", "numpy", "cupy"):
+        raise SettingsError(f"Unknown backend {name!r}. Choose auto, numpy or cupy.")
+    if name == "numpy":
+        return Backend("numpy")
+    problem = _device_problem()
+    if problem is None:
+        log.info("Backend: cupy")
+        return Backend("cupy")
+    if name == "cupy":
+        raise BackendError(
+            f"The cupy backend needs a usable CUDA device, but {problem}. Use --backend numpy, "
+            "or install the extra [cuda12] or [cuda13] on a machine with a GPU."
+        )
+    log.info("Backend: numpy, because %s", problem)
+    return Backend("numpy")
+
+
+def _device_problem() -> str | None:
+    try:
+        cupy = cuda_module()
+    except ImportError:
+        return "CuPy is not installed"
+    try:
+        if cupy.cuda.runtime.getDeviceCount() == 0:
+            return "CUDA finds no device"
+        (cupy.zeros(1) + 1).get()  # a driver alone is not enough: this needs NVRTC too
+    except Exception as error:
+        return f"CUDA reports {str(error).partition(':')[0] or type(error).__name__}"
+    return None
+
+
+def array_module(array: Array) -> Any:
+    """Return NumPy or CuPy, whichever holds the array."""
+    return cuda_module() if hasattr(array, "__cuda_array_interface__") else np
+
+
+def to_host(array: Array) -> np.ndarray:
+    """Return the array in host memory."""
+    return array if array_module(array) is np else array.get()

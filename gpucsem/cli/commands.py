@@ -1,0 +1,145 @@
+"""Each command parses its arguments, calls the library and prints."""
+
+import json
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+import gpucsem
+from gpucsem.cli.tables import cell, print_table
+from gpucsem.errors import IncompleteError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+ingest = typer.Typer(no_args_is_help=True, help="Import files of other formats.")
+app.add_typer(ingest, name="ingest")
+
+
+class BackendName(StrEnum):
+    auto = "auto"
+    numpy = "numpy"
+    cupy = "cupy"
+
+
+class Stage(StrEnum):
+    stack = "stack"
+
+
+Config = Annotated[str | None, typer.Option(metavar="FILE.toml", help="Settings.")]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="section.key=VALUE", help="One setting, as TOML. Repeatable."),
+]
+BackendOption = Annotated[BackendName, typer.Option(help="Compute on the CPU or on a GPU.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier output.")]
+Store = Annotated[str, typer.Argument(help="Path or URL of the store to write.")]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"gpucsem {gpucsem.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Process marine CSEM surveys into oriented, timed responses with errors."""
+
+
+@app.command()
+def demo(
+    folder: Annotated[str, typer.Argument(help="Where to write.")] = "demo",
+    config: Config = None,
+    overrides: Overrides = None,
+    backend: BackendOption = BackendName.auto,
+) -> None:
+    """Simulate a small survey, process it, and show the outcome."""
+    from gpucsem.config import load_settings
+
+    table = gpucsem.demo(folder, load_settings(config, overrides or ()), backend=backend.value)
+    columns = {
+        "heading (°)": table["heading"],
+        "true heading (°)": table["true_heading"],
+        "clock offset (ms)": 1e3 * table["clock_offset"],
+        "true clock offset (ms)": 1e3 * table["true_clock_offset"],
+    }
+    rows = {
+        str(name): {key: f"{values.values[row]:.2f}" for key, values in columns.items()}
+        for row, name in enumerate(table["receiver"].values)
+    }
+    print_table("receiver", rows)
+    print(f"\nResults: {folder}/results.zarr\nFigure:  {folder}/responses.png")
+
+
+@app.command()
+def simulate(
+    config: Annotated[str, typer.Argument(help="The scenario, as TOML.")],
+    survey: Store,
+    overrides: Overrides = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a survey with known headings, clock offsets and noise."""
+    from gpucsem.config import load
+    from gpucsem.simulate.scenario import Scenario
+
+    gpucsem.simulate_survey(load(Scenario, config, overrides or ()), survey, overwrite=overwrite)
+
+
+@app.command()
+def process(
+    source: Annotated[str, typer.Argument(metavar="INPUT", help="A survey, or imported results.")],
+    results: Store,
+    until: Annotated[Stage | None, typer.Option(help="Stop before orientation.")] = None,
+    config: Config = None,
+    overrides: Overrides = None,
+    backend: BackendOption = BackendName.auto,
+    overwrite: Overwrite = False,
+) -> None:
+    """Turn time series into responses in the tow frame, with headings and clock offsets."""
+    from gpucsem.config import load_settings
+    from gpucsem.pipeline.process import run_process
+
+    settings = load_settings(config, overrides or ())
+    # Not gpucsem.process: importing xarray for its return value takes longer than many jobs.
+    run_process(source, results, settings, backend.value, until and until.value, overwrite)
+    if not until:
+        print_table("receiver", gpucsem.info(results)["receivers"])
+
+
+@ingest.command()
+def emgs(
+    files: Annotated[list[str], typer.Argument(help="netCDF files, one a receiver and tow.")],
+    results: Store,
+    crs: Annotated[str | None, typer.Option(help="Of the positions, such as EPSG:2193.")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Import EMGS responses, for `process` to orient."""
+    gpucsem.ingest_emgs(files, results, crs=crs, overwrite=overwrite)
+
+
+@app.command()
+def info(
+    path: Annotated[str, typer.Argument(help="A store or a raw file.")],
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Describe a store or a raw file."""
+    summary = gpucsem.info(path)
+    if as_json:
+        print(json.dumps(summary, indent=2))
+    else:
+        for key, value in summary.items():
+            if key in ("receivers", "tows"):
+                print_table(key.removesuffix("s"), value)
+            elif key != "unreadable":
+                print(f"{key}: {cell(value)}")
+    if unreadable := summary.get("unreadable"):
+        raise IncompleteError("\n".join(unreadable.values()), unreadable)

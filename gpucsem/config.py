@@ -1,0 +1,219 @@
+"""Validated settings: one schema for config files, `--set` and the Python API."""
+
+import difflib
+import tomllib
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from typing import Annotated, Any, Literal, Self, TypeAlias, TypeVar, get_args
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+
+from gpucsem.errors import SettingsError
+
+
+def _refuse_bool(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("should be a number")
+    return value
+
+
+Number = Annotated[float, BeforeValidator(_refuse_bool)]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Count = Annotated[int, BeforeValidator(_refuse_bool), Field(ge=1)]
+
+
+class Section(BaseModel):
+    """Settings that refuse unknown keys and values that are not finite."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+
+class InputSettings(Section):
+    exclude_receivers: list[str] = Field([], description="Receivers to leave out.")
+    exclude_tows: list[str] = Field([], description="Tows to leave out.")
+    max_navigation_gap: Positive = Field(
+        60.0, description="Longest gap in navigation that is interpolated, in s."
+    )
+
+
+class SpectraSettings(Section):
+    method: Literal["triangle", "first-difference"] = Field(
+        "triangle", description="The window estimator."
+    )
+    harmonics: list[Count] | None = Field(
+        None,
+        min_length=1,
+        max_length=128,
+        description="Harmonic numbers. Default: the strong ones, at most 16.",
+    )
+    min_amplitude: Positive = Field(
+        0.1, le=1, description="A strong harmonic has this fraction of the strongest's current."
+    )
+    detect_flat: bool = Field(
+        True, description="Drop windows with constant stretches or flat-topped peaks."
+    )
+
+    @field_validator("harmonics")
+    @classmethod
+    def _sorted(cls, harmonics: list[int] | None) -> list[int] | None:
+        return harmonics and sorted(set(harmonics))
+
+
+class StackSettings(Section):
+    method: Literal["robust", "mean", "median"] = Field("robust", description="The estimator.")
+    seconds: Positive | None = Field(
+        None, description="Stack length. Default: 60 s, or 6 periods if that is longer."
+    )
+
+
+class OrientationSettings(Section):
+    method: Literal["gamma", "given"] = Field("gamma", description="Where headings come from.")
+    min_offset: NonNegative = Field(2000.0, description="Γ sums: nearest offset, in m.")
+    max_offset: Positive = Field(10000.0, le=1e5, description="Γ sums: farthest offset, in m.")
+    bin_width: Number = Field(400.0, ge=10, description="Γ sums: width of a bin, in m.")
+    tolerance: Positive = Field(
+        5.0, description="Headings that differ by more than this, in degrees, are flagged."
+    )
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        for prefix in ("",):
+            if getattr(self, f"{prefix}min_offset") >= getattr(self, f"{prefix}max_offset"):
+                raise ValueError(f"{prefix}min_offset must be below {prefix}max_offset")
+        return self
+
+
+class ClockSettings(Section):
+    apply: bool = Field(False, description="Correct the responses by the estimated offset.")
+    table: Literal["layered", "whole-space"] = Field(
+        "layered", description="The model behind the zero-offset phases."
+    )
+
+
+class EarthSettings(Section):
+    seabed_conductivity: Positive | None = Field(
+        None, le=100, description="Of the top sediment, in S/m. No default."
+    )
+
+
+class RunSettings(Section):
+    """How the work is done. These do not change results."""
+
+    threads: Count | None = Field(None, le=1024, description="Default: one for each core.")
+
+
+class Settings(Section):
+    """All settings of the computing commands."""
+
+    input: InputSettings = Field(default_factory=InputSettings)
+    spectra: SpectraSettings = Field(default_factory=SpectraSettings)
+    stack: StackSettings = Field(default_factory=StackSettings)
+    orientation: OrientationSettings = Field(default_factory=OrientationSettings)
+    clock: ClockSettings = Field(default_factory=ClockSettings)
+    earth: EarthSettings = Field(default_factory=EarthSettings)
+    run: RunSettings = Field(default_factory=RunSettings)
+
+    def sections(self, *names: str) -> dict[str, Any]:
+        """Return some sections as plain JSON values."""
+        return self.model_dump(mode="json", include=set(names))
+
+
+Schema = TypeVar("Schema", bound=BaseModel)
+SettingsLike: TypeAlias = BaseModel | Mapping[str, Any] | str | PathLike[str] | None
+
+
+def load_settings(source: SettingsLike = None, overrides: Iterable[str] = ()) -> Settings:
+    """Build settings from a TOML file or a mapping, then apply `section.key=VALUE` texts.
+
+    A mapping may be nested, ``{"stack": {"seconds": 30}}``, or dotted, ``{"stack.seconds": 30}``.
+    """
+    return load(Settings, source, overrides)
+
+
+def load(schema: type[Schema], source: SettingsLike, overrides: Iterable[str] = ()) -> Schema:
+    """Do what `load_settings` does, for any schema."""
+    values: dict[str, Any] = {}
+    if isinstance(source, BaseModel):
+        source = source.model_dump()
+    elif source is not None and not isinstance(source, Mapping):
+        source = _read_toml(source)
+    for key, value in [*(source or {}).items(), *map(_parse_override, overrides)]:
+        _assign(values, key.split("."), value)
+    try:
+        return schema.model_validate(values)
+    except ValidationError as error:
+        raise SettingsError(explain(error, schema, "setting")) from None
+
+
+def explain(error: ValidationError, schema: type[BaseModel], noun: str) -> str:
+    """Turn pydantic's report into sentences that name each key."""
+    sentences = []
+    for problem in error.errors()[:5]:
+        key = ".".join(map(str, problem["loc"]))
+        reason = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
+        if problem["type"] == "extra_forbidden":
+            if isinstance(problem["input"], dict) and problem["input"]:
+                key += f".{next(iter(problem['input']))}"
+            close = difflib.get_close_matches(key.lower(), _keys(schema), n=1, cutoff=0.5)
+            sections = ", ".join(schema.model_fields)
+            hint = f"Did you mean {close[0]}?" if close else f"Known are: {sections}."
+            sentences.append(f"Unknown {noun} {key}. {hint}")
+        elif problem["type"] == "missing":
+            sentences.append(f"The {noun} {key} is missing; add it.")
+        elif isinstance(problem["input"], dict):
+            sentences.append(f"Wrong {noun}s{f' in {key}' if key else ''}: {reason}.")
+        else:
+            sentences.append(f"The {noun} {key} is {problem['input']!r:.80}: {reason}.")
+    return " ".join(sentences)
+
+
+def _keys(schema: type[BaseModel]) -> list[str]:
+    keys = []
+    for name, field in schema.model_fields.items():
+        keys.append(name)
+        for inner in (field.annotation, *get_args(field.annotation)):
+            if isinstance(inner, type) and issubclass(inner, BaseModel):
+                keys += [f"{name}.{key}" for key in _keys(inner)]
+    return keys
+
+
+def _read_toml(path: str | PathLike[str]) -> dict[str, Any]:
+    from gpucsem.text import read_text
+
+    try:
+        return tomllib.loads(read_text(path, max_bytes=2**22))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise SettingsError(
+            f"{path} is not valid TOML: {error}. Write numbers with a decimal point, text in "
+            "straight quotes, and true or false in lower case."
+        ) from None
+
+
+def _parse_override(text: str) -> tuple[str, Any]:
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise SettingsError(f"--set {text!r} should look like section.key=VALUE.")
+    try:
+        return key.strip(), tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        return key.strip(), value.strip()  # shells strip the quotes from text
+
+
+def _assign(values: dict[str, Any], path: list[str], value: Any) -> None:
+    key, *rest = path
+    if not rest and not isinstance(value, Mapping):
+        values[key] = value
+        return
+    if not isinstance(values.get(key), dict):
+        values[key] = {}
+    for inner, item in [(rest, value)] if rest else [([k], v) for k, v in value.items()]:
+        _assign(values[key], inner, item)

@@ -1,0 +1,57 @@
+"""SI units. Right-handed axes, z down. Headings in degrees clockwise from grid north.
+
+Time dependence is exp(-iωt): a phasor A means Re(A exp(-iωt)), so a delay increases phase.
+Conjugate NumPy's forward FFT and empymod's fields. Responses are per unit source moment, and
+`sigma` is the standard error of the real part and equally of the imaginary part.
+"""
+
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = Any
+"""A NumPy or CuPy array. Docstrings give the shape and the units."""
+
+MU_0 = 4e-7 * math.pi
+COMPONENTS = ("Ex", "Ey", "Ez", "Hx", "Hy", "Hz")
+HORIZONTAL_PAIRS = {"E": ("Ex", "Ey"), "H": ("Hx", "Hy")}
+RESPONSE_UNITS = {"E": "V/(A m²)", "H": "1/m²"}
+COMPLEX_NAN = complex(math.nan, math.nan)
+
+
+def wrap_heading(degrees: Array) -> Array:
+    """Wrap into [0, 360)."""
+    return degrees % 360.0 % 360.0  # twice: a tiny negative angle rounds to 360
+
+
+def angle_difference(a: Array, b: Array, turn: float = 360.0) -> Array:
+    """Return a - b, wrapped into [-turn/2, turn/2)."""
+    return (a - b + turn / 2) % turn - turn / 2
+
+
+def to_frame(north: Array, east: Array, heading: Array) -> tuple[Array, Array]:
+    """Resolve a vector along axes turned clockwise by `heading` from its present ones."""
+    cos, sin = np.cos(np.radians(heading)), np.sin(np.radians(heading))
+    return north * cos + east * sin, east * cos - north * sin
+
+
+def mean_heading(degrees: Array) -> float:
+    """Return the mean direction, ignoring NaN."""
+    return float(wrap_heading(np.angle(np.nansum(np.exp(1j * np.radians(degrees))), deg=True)))
+
+
+def course_over_ground(time: Array, easting: Array, northing: Array, heading: Array) -> float:
+    """Return the direction of a track's best-fitting velocity, or the antenna's if at rest."""
+    known = np.isfinite(time + easting + northing)
+    time, easting, northing = time[known], easting[known], northing[known]
+    if time.size < 2 or np.hypot(np.ptp(easting), np.ptp(northing)) < 1.0:
+        return mean_heading(heading)
+    time = time - time.mean()
+    east, north = time @ (easting - easting.mean()), time @ (northing - northing.mean())
+    return float(wrap_heading(math.degrees(math.atan2(east, north))))
+
+
+def skin_depth(frequency: Array, conductivity: float) -> Array:
+    """Return the distance in m over which a plane wave decays by 1/e."""
+    return (math.pi * frequency * MU_0 * conductivity) ** -0.5

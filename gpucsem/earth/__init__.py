@@ -1,0 +1,1 @@
+"""Fields of an electric antenna in a whole space and over a layered seabed."""

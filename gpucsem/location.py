@@ -1,0 +1,179 @@
+"""A path or fsspec URL: atomic writes, retries, and names that carry no credentials."""
+
+import errno
+import os
+import re
+import time
+import uuid
+from collections.abc import Callable
+from copy import copy
+from os import PathLike
+from pathlib import Path
+from typing import IO, Any, TypeAlias, TypeVar
+
+import fsspec
+from fsspec.implementations.local import LocalFileSystem
+
+from gpucsem.errors import BackendError, InputError, StorageError
+
+PathOrUrl: TypeAlias = "str | PathLike[str] | Location"
+T = TypeVar("T")
+
+RETRY_DELAYS = (0.1, 0.3, 1.0, 3.0, 10.0)
+_ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def redact(text: str) -> str:
+    """Remove user names, passwords and query strings from every URL in a text."""
+    text = re.sub(r"(://)[^\s'\"]*@", r"\1", text)
+    return re.sub(r"(://[^\s?'\"]*)\?[^\s'\"]*", r"\1", text)
+
+
+class Location:
+    """A file or folder on any fsspec file system. `str()` of it is safe to log and to store."""
+
+    fs: Any
+    path: str
+    _name: str
+
+    def __init__(self, url: PathOrUrl) -> None:
+        if isinstance(url, Location):
+            self.__dict__.update(url.__dict__)
+            return
+        text = os.fspath(url)
+        self._name = redact(text).rstrip("/") or "/"
+        if not text:
+            raise InputError("The path is empty. Name a file or a store.")
+        if "://" not in text:  # a plain path may hold "::", which fsspec would split
+            self.fs, self.path = LocalFileSystem(), os.path.abspath(os.path.expanduser(text))
+            return
+        try:
+            self.fs, self.path = fsspec.core.url_to_fs(text)
+        except ImportError as error:
+            raise BackendError(f"{self}: {error}. The extras [s3] and [gcs] add these.") from None
+        except (ValueError, TypeError, OSError) as error:
+            raise InputError(f"{self} is not a usable URL: {redact(str(error))}") from None
+
+    def __str__(self) -> str:
+        return self._name
+
+    def __repr__(self) -> str:
+        return f"Location({self._name!r})"
+
+    def __truediv__(self, name: str) -> "Location":
+        child = copy(self)
+        if name:
+            child.path = f"{self.path.rstrip('/')}/{name}" if self.path else name
+            child._name = f"{self._name}/{name}"
+        return child
+
+    @property
+    def is_local(self) -> bool:
+        return isinstance(self.fs, LocalFileSystem)
+
+    @property
+    def name(self) -> str:
+        return self.path.rstrip("/").rpartition("/")[2]
+
+    def contains(self, other: "Location") -> bool:
+        """Tell whether `other` is this location or lies inside it."""
+        if type(self.fs) is not type(other.fs):
+            return False
+        resolve: Callable[[str], str] = os.path.realpath if self.is_local else str
+        return f"{resolve(other.path)}/".startswith(f"{resolve(self.path).rstrip('/')}/")
+
+    def read(self, start: int | None = None, stop: int | None = None) -> bytes | None:
+        """Return the bytes, or None if there is no such file."""
+        return self._attempt("read", lambda: self.fs.cat_file(self.path, start=start, end=stop))
+
+    def size(self) -> int:
+        """Return the size of a file that the user named."""
+        info = self._attempt("read", lambda: self.fs.info(self.path))
+        if info is None:
+            raise InputError(f"{self} does not exist. Check the path.")
+        if info["type"] == "directory":
+            raise InputError(f"{self} is a folder, but a file is needed here.")
+        return int(info["size"] or 0)
+
+    def read_file(self, max_bytes: int) -> bytes:
+        """Return a whole file that the user named, unless it is past the limit."""
+        if (size := self.size()) > max_bytes:
+            raise InputError(
+                f"{self} has {size / 2**20:.0f} MiB, past the limit of {max_bytes / 2**20:.0f} "
+                "MiB for this kind of file. Check that it is the right file, or split it."
+            )
+        return self.read() or b""
+
+    def open(self) -> IO[bytes]:
+        """Open a file that the user named, for reading with seeks."""
+        self.size()
+        return self._attempt("read", lambda: self.fs.open(self.path, "rb"), absent_ok=False)
+
+    def write(self, data: bytes | memoryview) -> None:
+        """Replace the file in one step, so that nobody ever sees half of it."""
+        self._attempt("write", lambda: self._write(data), absent_ok=False)
+
+    def _write(self, data: bytes | memoryview) -> None:
+        if not self.is_local:
+            self.fs.pipe_file(self.path, bytes(data))
+            return
+        path = Path(self.path)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+        try:
+            partial.write_bytes(data)
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+    def exists(self) -> bool:
+        self.fs.invalidate_cache(self.path)
+        return self._attempt("read", lambda: self.fs.info(self.path)) is not None
+
+    def children(self) -> list[str]:
+        """Return the sorted names in this folder; none if it is absent."""
+        self.fs.invalidate_cache(self.path)
+        paths = self._attempt("list", lambda: self.fs.ls(self.path, detail=False)) or []
+        own = self.path.strip("/")
+        return sorted({p.rstrip("/").rpartition("/")[2] for p in paths if p.strip("/") != own})
+
+    def files(self) -> dict[str, str]:
+        """Map each file below this folder to a stamp that changes when the file does."""
+        self.fs.invalidate_cache(self.path)
+        found = self._attempt("list", lambda: self.fs.find(self.path, detail=True)) or {}
+        stamps = ("ETag", "etag", "md5Hash", "CRC", "mtime", "created")
+        return {
+            path.removeprefix(self.path).lstrip("/"): (
+                f"{info['size']} {next((info[key] for key in stamps if key in info), '')}"
+            )
+            for path, info in sorted(found.items())
+        }
+
+    def remove(self) -> None:
+        """Delete this file or folder, if it is there."""
+        if self.is_local:
+            self._attempt("delete", lambda: self.fs.rm(self.path, recursive=True))
+            return
+        for name in self.files():  # one by one: fsspec would expand [ and * in a path
+            self._attempt("delete", lambda name=name: self.fs.rm_file((self / name).path))  # type: ignore[misc]
+
+    def _attempt(self, verb: str, action: Callable[[], T], absent_ok: bool = True) -> Any:
+        delays = iter(() if self.is_local else RETRY_DELAYS)
+        while True:
+            try:
+                return action()
+            except Exception as error:  # each file system has its own family of errors
+                if absent_ok and isinstance(error, _ABSENT):
+                    return None
+                lasting = isinstance(error, (*_ABSENT, PermissionError, NotImplementedError))
+                full = getattr(error, "errno", None) in _FULL
+                lasting |= full or "Credential" in type(error).__name__
+                if lasting or (delay := next(delays, None)) is None:
+                    fix = "Free some space" if full else "Check the path and your access to it"
+                    cause = getattr(error, "strerror", None) or redact(str(error))
+                    raise StorageError(
+                        f"Cannot {verb} {self}: {cause or type(error).__name__}. "
+                        f"{fix}, then run the same command again."
+                    ) from None
+            time.sleep(delay)

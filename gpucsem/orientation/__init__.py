@@ -1,0 +1,1 @@
+"""A receiver's heading and clock offset, from its responses alone."""

@@ -1,0 +1,1 @@
+"""The stages of processing, and how their work is shared out."""

@@ -1,0 +1,165 @@
+"""The second stage: from stacks in each receiver's frame to the tow frame."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpucsem.backend import Backend
+from gpucsem.config import Settings
+from gpucsem.conventions import COMPLEX_NAN
+from gpucsem.errors import InputError
+from gpucsem.flags import DataFlag, ReceiverFlag
+from gpucsem.location import Location
+from gpucsem.orientation.estimate import Estimate, bin_edges, estimate_receiver
+from gpucsem.orientation.gamma import ANGLES
+from gpucsem.orientation.passage import Passage
+from gpucsem.orientation.rotation import rotate_block
+from gpucsem.pipeline.scheduling import UNREADABLE, run_units
+from gpucsem.pipeline.stacking import without
+from gpucsem.pipeline.summary import log_doubts
+from gpucsem.store import results
+
+_HORIZONTAL = ("Ex", "Ey", "Hx", "Hy")
+_DOUBTS = ReceiverFlag.DOUBTFUL_POLARITY | ReceiverFlag.OFF_LINE | ReceiverFlag.UNCERTAIN_HEADING
+
+
+class OrientingStage:
+    """Checks stacked or imported results when created. `failures` names unreadable receivers."""
+
+    def __init__(self, stacks: results.Results, settings: Settings, select: bool) -> None:
+        self.settings, self.failures = settings, dict(stacks.attributes.get("unreadable", {}))
+        self.conductivity = stacks.attributes["water_conductivity"]
+        table = stacks.receivers()
+        self.table = table.assign_coords(receiver=list(map(str, table["receiver"].values)))
+        excluded = settings.input if select else type(settings.input)()
+        self.ids = without(
+            self.table["receiver"].values.tolist(), excluded.exclude_receivers, "receivers"
+        )
+        self.table = self.table.sel(receiver=self.ids)
+        self.tows, self.rows = {}, {}
+        for name in without(stacks.tow_ids, excluded.exclude_tows, "tows"):
+            tow = stacks.tow(name)
+            if tow.attrs["frame"] != "receiver":
+                raise InputError(f"Tow {name} of {stacks.root} is in the tow frame: nothing to do.")
+            present = list(map(str, tow["receiver"].values))
+            kept = [row for row, receiver in enumerate(present) if receiver in self.ids]
+            if kept:
+                self.tows[name] = tow.isel(receiver=kept)
+                self.rows[name] = [present[row] for row in kept]
+        given = self.table.get("given_heading", self.table.get("heading"))
+        self.given = np.full(len(self.ids), np.nan) if given is None else given.values.astype(float)
+        if settings.orientation.method == "given":
+            require_headings(dict(zip(self.ids, self.given, strict=True)), self.failures)
+
+    def run(self, root: Location, backend: Backend) -> None:
+        """Write the rotated tows, the receiver table and the evidence for the headings."""
+        for name, tow in self.tows.items():
+            variables = {
+                str(key): (list(map(str, array.dims)), array.values)
+                for key, array in tow.variables.items()
+                if array.ndim < len(results.FIELD_DIMENSIONS)
+            }
+            results.create_tow(root, name, variables, {**tow.attrs, "frame": "tow"})
+        units = {name: partial(self._unit, root, backend, name) for name in self.ids}
+        found = list(run_units("Oriented", units, self.settings).values())
+
+        table = {
+            key: self.table[key].values for key in ("receiver", "easting", "northing", "depth")
+        }
+        for key in sorted(vars(found[0]).keys() - {"gamma", "flags"}):
+            table[key] = np.array([getattr(estimate, key) for estimate in found])
+        table |= {
+            "given_heading": self.given,
+            "flags": np.array([e.flags for e in found], np.uint16),
+        }
+        attributes = {"clock_applied": self.settings.clock.apply}
+        results.write_table(
+            root / "receivers", {k: (["receiver"], v) for k, v in table.items()}, attributes
+        )
+
+        edges = bin_edges(self.settings.orientation)
+        axes = {
+            "receiver": self.ids,
+            "kind": ["E", "H"],
+            "angle": ANGLES,
+            "offset": (edges[1:] + edges[:-1]) / 2,
+        }
+        evidence: dict[str, Any] = {key: ([key], values) for key, values in axes.items()}
+        for key, axis, source in (
+            ("bin_heading", "offset", "by_bin"),
+            ("misfit", "angle", "misfit"),
+        ):
+            values = [
+                [getattr(estimate.gamma[kind], source) for kind in "EH"] for estimate in found
+            ]
+            evidence[key] = (["receiver", "kind", axis], values)
+        results.write_table(root / "orientation", evidence, {})
+
+    def _unit(self, root: Location, backend: Backend, name: str) -> Estimate:
+        blocks = {}
+        for tow_id, tow in self.tows.items():
+            if name in self.rows[tow_id]:
+                try:
+                    blocks[tow_id] = results.read_block(tow, name, f"Receiver {name}, tow {tow_id}")
+                except UNREADABLE as error:
+                    self.failures[name] = str(error)
+                    blocks[tow_id] = results.empty_block(
+                        tow["field"].shape[1:], DataFlag.UNREADABLE
+                    )
+        passages = [self._passage(name, tow_id, block) for tow_id, block in blocks.items()]
+        heard = [passage for passage in passages if len(passage.field)]
+        found = estimate_receiver(
+            heard, self.given[self.ids.index(name)], self.settings, backend.xp
+        )
+        if name in self.failures:
+            found.flags |= ReceiverFlag.UNREADABLE
+        log_doubts(name, found.flags)
+
+        for tow_id, block in blocks.items():
+            tow = self.tows[tow_id]
+            rotate_block(
+                block, list(map(str, tow["component"].values)), tow.attrs["heading"] - found.heading
+            )
+            if self.settings.clock.apply and np.isfinite(found.clock_offset):
+                omega = 2 * np.pi * tow["frequency"].values
+                block["field"] *= np.exp(-1j * omega * found.clock_offset)[:, None]
+            if found.flags & _DOUBTS and self.settings.orientation.method != "given":
+                block["flags"] |= int(DataFlag.DOUBTFUL_HEADING)
+            results.write_block(root, tow_id, self.rows[tow_id].index(name), block)
+        return found
+
+    def _passage(self, name: str, tow_id: str, block: dict[str, np.ndarray]) -> Passage:
+        tow = self.tows[tow_id].isel(receiver=self.rows[tow_id].index(name))
+        receiver = self.table.sel(receiver=name)
+        shape = (*block["field"].shape[:2], len(_HORIZONTAL))
+        field, sigma = np.full(shape, COMPLEX_NAN), np.full(shape, np.nan)
+        for c, component in enumerate(map(str, tow["component"].values)):
+            if component in _HORIZONTAL:
+                at = _HORIZONTAL.index(component)
+                unclipped = block["flags"][..., c] & int(DataFlag.CLIPPED) == 0
+                field[..., at] = np.where(unclipped, block["field"][..., c], COMPLEX_NAN)
+                sigma[..., at] = block["sigma"][..., c]
+        depth = float(receiver["depth"])
+        place = np.array([
+            tow["source_northing"].values.astype(float) - float(receiver["northing"]),
+            tow["source_easting"].values.astype(float) - float(receiver["easting"]),
+            depth - tow["source_depth"].values,
+            tow["source_heading"].values,
+        ])  # fmt: skip
+        known = np.isfinite(place).all(axis=0) & np.isfinite(field).any(axis=(1, 2))
+        north, east, height, heading = place[:, known]
+        return Passage(
+            field[known], sigma[known], tow["frequency"].values.astype(float), north, east, height,
+            heading, tow.attrs["heading"], tow.attrs["dipole_length"], depth, self.conductivity,
+        )  # fmt: skip
+
+
+def require_headings(given: dict[str, Any], unreadable: dict[str, str]) -> None:
+    """Refuse `orientation.method = "given"` unless every readable receiver has a heading."""
+    lacking = [n for n, h in given.items() if (h is None or np.isnan(h)) and n not in unreadable]
+    if lacking:
+        raise InputError(
+            f'orientation.method is "given", but receiver {", ".join(lacking)} has no heading in '
+            "the input. Add one, or choose another method."
+        )

@@ -1,0 +1,201 @@
+"""Plan a tow's stacks on transmitter time, and measure its source."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpucsem.backend import Backend
+from gpucsem.config import Settings
+from gpucsem.conventions import course_over_ground, wrap_heading
+from gpucsem.errors import InputError, SettingsError
+from gpucsem.flags import DataFlag
+from gpucsem.spectra.screening import source_is_off
+from gpucsem.spectra.stack import FEWEST_WINDOWS, MOST_WINDOWS
+from gpucsem.spectra.windows import Trace, WindowStream
+from gpucsem.store.results import Variables
+from gpucsem.store.survey import Receiver, SeriesAttributes, Tow
+from gpucsem.timescale import iso_time, to_continuous, to_datetime64, to_unix, unix_seconds
+from gpucsem.waveform import strong_harmonics
+
+log = logging.getLogger(__name__)
+
+_SHORTEST_WINDOW = 2.0  # s; a window of a few samples would leak between harmonics
+_PROBES, _HIGHEST_PROBED = 12, 128
+
+
+@dataclass(frozen=True)
+class TowPlan:
+    """The stacks of one tow, which all receivers share.
+
+    Attributes
+    ----------
+    start : float
+        Continuous time at which the first window begins.
+    step : float
+        Seconds between windows: `periods_per_window` periods of the source.
+    size : int
+        Windows in a stack.
+    """
+
+    tow: Tow
+    start: float
+    periods_per_window: int
+    size: int
+    n_stack: int
+    harmonics: tuple[int, ...]
+    method: str
+
+    @property
+    def step(self) -> float:
+        return self.periods_per_window * self.tow.attributes.period
+
+    @property
+    def frequency(self) -> np.ndarray:
+        return np.array(self.harmonics) / self.tow.attributes.period
+
+    @property
+    def window_times(self) -> np.ndarray:
+        return self.start + self.step * (np.arange(self.n_stack * self.size) + 1)
+
+    def windows(
+        self,
+        traces: Sequence[Trace],
+        clock: SeriesAttributes,
+        stacks: range,
+        backend: Backend,
+        detect_flat: bool,
+    ) -> WindowStream:
+        """Lay the windows of some stacks over a recording."""
+        triangle = self.method == "triangle"
+        # Either kind of window is centred on the same times.
+        steps = np.arange(stacks.start * self.size, stacks.stop * self.size + 1 + triangle)
+        seconds = self.start - start_of(clock) + self.step * (steps + (0.0 if triangle else 0.5))
+        cycles = [self.periods_per_window * harmonic for harmonic in self.harmonics]
+        edges = seconds * clock.sample_rate
+        return WindowStream(traces, edges, cycles, self.method, backend, detect_flat)
+
+    def stacks_within(self, receiver: Receiver) -> range:
+        """Return the stacks that overlap a recording."""
+        begin = start_of(receiver.attributes) - self.start
+        end = begin + receiver.n_sample / receiver.attributes.sample_rate
+        length = self.size * self.step
+        return range(max(0, int(begin // length)), min(self.n_stack, int(end // length) + 1))
+
+
+def start_of(series: SeriesAttributes) -> float:
+    return float(to_continuous(unix_seconds(series.start_time)))
+
+
+def plan_tow(tow: Tow, receivers: Sequence[Receiver], settings: Settings) -> TowPlan:
+    """Choose stacks and harmonics, and refuse a tow that cannot give any response."""
+    period = tow.attributes.period
+    seconds = settings.stack.seconds or max(60.0, 6 * period)
+    grouped = max(1, int(min(_SHORTEST_WINDOW, seconds / 15) / period + 1e-9))
+    step = grouped * period
+    size = round(seconds / step)
+    if not FEWEST_WINDOWS <= size <= MOST_WINDOWS:
+        raise SettingsError(
+            f"stack.seconds = {seconds:g} does not suit tow {tow.id}, whose period is {period:g} s."
+            f" Choose from {FEWEST_WINDOWS * period:g} to {MOST_WINDOWS * max(step, 1):g}."
+        )
+    origin, fixes = start_of(tow.current), to_continuous(tow.navigation["time"][[0, -1]])
+    start = origin + step * max(0, np.ceil((fixes[0] - origin) / step - 1))
+    end = min(origin + tow.samples().size / tow.current.sample_rate, fixes[1] + step)
+    n_stack = int(((end - start) / step - 1 + 1e-6) // size)
+    if n_stack < 1:
+        raise InputError(
+            f"Tow {tow.id}: its current and navigation share less than one stack of {seconds:g} s."
+            " Check their times, shorten stack.seconds, or list the tow in input.exclude_tows."
+        )
+    outline = TowPlan(tow, float(start), grouped, size, n_stack, (), settings.spectra.method)
+    listening = [receiver for receiver in receivers if outline.stacks_within(receiver)]
+    if not listening:
+        raise InputError(
+            f"Tow {tow.id}, from {iso_time(to_unix(start))} to {iso_time(to_unix(end))}, misses "
+            "every recording. Check the start times, or list the tow in input.exclude_tows."
+        )
+
+    rates = {f"receiver {r.id}": r.attributes.sample_rate for r in listening}
+    rates[f"the current of tow {tow.id}"] = tow.current.sample_rate
+    slowest = min(rates, key=lambda name: rates[name])
+    nyquist = rates[slowest] / 2
+    top = max(settings.spectra.harmonics or [1])
+    if top / period >= nyquist * (1 - 1e-9):
+        raise SettingsError(
+            f"Harmonic {top} ({top / period:g} Hz) is at or past the Nyquist frequency of "
+            f"{slowest}, {nyquist:g} Hz. Choose lower ones in spectra.harmonics."
+        )
+    harmonics = settings.spectra.harmonics or _strong_harmonics(outline, nyquist, settings)
+    return TowPlan(**vars(outline) | {"harmonics": tuple(harmonics)})
+
+
+def _current(plan: TowPlan, stacks: range) -> tuple[np.ndarray, np.ndarray]:
+    """Return the current's phasors (n_window, n_harmonic), zero where flagged, and flags."""
+    ones = np.ones((len(stacks) * plan.size, len(plan.harmonics)), complex)
+    trace = Trace(plan.tow.samples(), ones[0])
+    stream = plan.windows([trace], plan.tow.current, stacks, Backend("numpy"), detect_flat=False)
+    phasors, flags = np.empty_like(ones), np.empty(len(ones), np.int32)
+    for span, windows, bits in stream.blocks(max(1, int(2**20 / stream.basis.length)), ones):
+        phasors[span], flags[span] = np.where(bits == 0, windows[:, 0], 0), bits[:, 0]
+    return phasors, flags
+
+
+def _strong_harmonics(outline: TowPlan, nyquist: float, settings: Settings) -> list[int]:
+    highest = int(np.clip(0.9 * nyquist * outline.tow.attributes.period, 1, _HIGHEST_PROBED))
+    every = {"harmonics": tuple(range(1, highest + 1)), "method": "triangle"}
+    probe = TowPlan(**vars(outline) | every)
+    stacks = np.unique(np.linspace(0, probe.n_stack - 1, _PROBES).astype(int))
+    windows = np.concatenate([_current(probe, range(k, k + 1))[0] for k in stacks])
+    steady = np.abs(windows[~source_is_off(windows)])
+    if not steady.size:
+        log.warning("Tow %s: found no steady current. Set spectra.harmonics.", outline.tow.id)
+        return [1]
+    return strong_harmonics(np.median(steady, axis=0), settings.spectra.min_amplitude)
+
+
+@dataclass(frozen=True)
+class Source:
+    """For each window, one over the source moment and `DataFlag` bits; and the stacks' table."""
+
+    inverse_moment: np.ndarray
+    flags: np.ndarray
+    variables: Variables
+    course: float
+
+
+def measure_source(plan: TowPlan, settings: Settings) -> Source:
+    """Run the receivers' estimator on the current, and place the antenna for each stack."""
+    current, flags = _current(plan, range(plan.n_stack))
+    flags[source_is_off(current) & (flags == 0)] = DataFlag.SOURCE_OFF
+    on = flags == 0
+    moment = np.where(on[:, None], current, 1.0) * plan.tow.attributes.dipole_length
+    amplitude = (np.abs(current) * on[:, None]).reshape(plan.n_stack, plan.size, -1).sum(axis=1)
+    counts = on.reshape(plan.n_stack, -1).sum(axis=1, keepdims=True)
+    amplitude /= np.where(counts > 0, counts, np.nan)
+    if on.any():
+        typical = np.nanmedian(amplitude, axis=0)
+        for harmonic in np.array(plan.harmonics)[typical < 1e-3 * typical.max()]:
+            log.warning("Tow %s has next to no current at harmonic %d.", plan.tow.id, harmonic)
+
+    navigation, times = plan.tow.navigation, plan.window_times
+    fixes = to_continuous(navigation["time"])
+    gaps = np.diff(fixes)
+    longest = max(settings.input.max_navigation_gap, 3 * np.median(gaps))
+    after = np.clip(np.searchsorted(fixes, times) - 1, 0, len(gaps) - 1)
+    flags[gaps[after] > longest] |= int(DataFlag.NAVIGATION_GAP)
+
+    centres = times.reshape(plan.n_stack, -1).mean(axis=1)
+    place = {
+        key: np.interp(centres, fixes, navigation[key]) for key in ("easting", "northing", "depth")
+    }
+    unwrapped = np.unwrap(navigation["heading"], period=360)
+    place["heading"] = wrap_heading(np.interp(centres, fixes, unwrapped))
+    variables = {f"source_{key}": (["source"], values) for key, values in place.items()} | {
+        "time": (["source"], to_datetime64(to_unix(centres))),
+        "frequency": (["frequency"], plan.frequency),
+        "current": (["source", "frequency"], amplitude),
+    }
+    course = course_over_ground(centres, place["easting"], place["northing"], place["heading"])
+    return Source(1 / moment, flags, variables, course)

@@ -1,0 +1,92 @@
+"""What to simulate: the schema of a simulation's config file."""
+
+from datetime import UTC, datetime
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from gpucsem.config import Count, NonNegative, Number, Positive, Section
+
+Channel = Literal["Ex", "Ey", "Ez", "Hx", "Hy", "Hz"]
+Point = tuple[Number, Number]
+
+
+class EarthModel(Section):
+    water_depth: Positive = 1000.0
+    water_conductivity: Positive = 3.3
+    conductivities: list[Positive] = Field([1.0, 0.02, 1.0], min_length=1)
+    thicknesses: list[Positive] = Field([1000.0, 100.0])
+
+    @model_validator(mode="after")
+    def _layers(self) -> Self:
+        if len(self.thicknesses) != len(self.conductivities) - 1:
+            raise ValueError("thicknesses needs one value fewer than conductivities")
+        return self
+
+
+class SourceModel(Section):
+    waveform: str = "D"
+    period: Positive = 4.0
+    current: Positive = 1000.0
+    dipole_length: Positive = 250.0
+    height: Number = Field(40.0, ge=5)
+    highest_harmonic: Count = Field(13, le=127)
+    sample_rate: Positive = 50.0
+
+
+class NoiseModel(Section):
+    electric: NonNegative = 5e-9
+    magnetic: NonNegative = 2e-6
+    red_corner: NonNegative = 0.05
+    bursts_per_hour: NonNegative = Field(0.0, le=3600)
+    burst_size: NonNegative = 100.0
+
+
+class TowModel(Section):
+    id: str
+    start: Point
+    end: Point
+    speed: Positive = 1.0
+    feathering: Number = 0.0
+
+    @model_validator(mode="after")
+    def _moves(self) -> Self:
+        if self.start == self.end:
+            raise ValueError("start and end must differ")
+        return self
+
+
+class ReceiverModel(Section):
+    id: str
+    position: Point
+    heading: Number = 0.0
+    clock_offset: Number = 0.0
+    sample_rate: Positive = 62.5
+    channels: Annotated[list[Channel], Field(min_length=1)] = Field(["Ex", "Ey", "Hx", "Hy"])
+
+
+class Scenario(Section):
+    """A layered earth, receivers on its seabed, and straight tows sailed one after another."""
+
+    name: str = "simulated"
+    crs: str = "EPSG:32631"
+    origin: Point = (500000.0, 6700000.0)
+    start_time: datetime = datetime(2026, 1, 1, tzinfo=UTC)
+    seed: int = Field(0, ge=0)
+    earth: EarthModel = Field(default_factory=EarthModel)
+    source: SourceModel = Field(default_factory=SourceModel)
+    noise: NoiseModel = Field(default_factory=NoiseModel)
+    tows: list[TowModel] = Field(min_length=1)
+    receivers: list[ReceiverModel] = Field(min_length=1)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for ids in ([tow.id for tow in self.tows], [receiver.id for receiver in self.receivers]):
+            if len(set(ids)) < len(ids):
+                raise ValueError(f"the id {max(ids, key=ids.count)} is used twice")
+        if self.source.height >= self.earth.water_depth:
+            raise ValueError("source.height must be below earth.water_depth")
+        slowest = min(self.source.sample_rate, *(r.sample_rate for r in self.receivers))
+        if self.source.highest_harmonic / self.source.period >= slowest / 2:
+            raise ValueError(f"source.highest_harmonic is past the Nyquist of {slowest:g} Hz")
+        return self

@@ -1,0 +1,168 @@
+"""Write a scenario as a survey store, a block at a time."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from gpucsem.conventions import COMPONENTS, to_frame, wrap_heading
+from gpucsem.errors import SettingsError
+from gpucsem.location import PathOrUrl
+from gpucsem.simulate.antenna import AntennaField
+from gpucsem.simulate.noise import unit_noise
+from gpucsem.simulate.scenario import ReceiverModel, Scenario, TowModel
+from gpucsem.store.nodes import check_id
+from gpucsem.store.output import open_output
+from gpucsem.store.survey import CHUNK, digest, write_receiver, write_tow
+from gpucsem.timescale import iso_time, unix_seconds
+from gpucsem.waveform import named_waveform
+
+_TURN_SECONDS = 600.0
+_LEAD_SECONDS = 30.37  # receivers start early, and between the transmitter's ticks
+_FIX_SECONDS = 10.0
+_MOST_SAMPLES = 1e11
+
+
+@dataclass(frozen=True)
+class Track:
+    """A tow, sailed from `begin` seconds after the scenario's start."""
+
+    tow: TowModel
+    begin: float
+
+    @property
+    def duration(self) -> float:
+        return math.dist(self.tow.start, self.tow.end) / self.tow.speed
+
+    @property
+    def antenna_heading(self) -> float:
+        course = np.degrees(np.arctan2(*np.subtract(self.tow.end, self.tow.start)))
+        return float(wrap_heading(course + self.tow.feathering))
+
+    def position(self, seconds: np.ndarray) -> np.ndarray:
+        """Return easting and northing (2, n), at seconds after `begin`."""
+        step = np.subtract(self.tow.end, self.tow.start) / self.duration
+        return (self.tow.start + np.outer(seconds, step)).T
+
+
+class Simulation:
+    """The noise-free fields and the recordings of a scenario."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario, source = scenario, scenario.source
+        self.tracks, self.duration = [], -_TURN_SECONDS
+        for tow in scenario.tows:
+            self.tracks.append(Track(tow, round(self.duration + _TURN_SECONDS)))
+            self.duration = self.tracks[-1].begin + self.tracks[-1].duration
+        samples = self.duration * sum(r.sample_rate * len(r.channels) for r in scenario.receivers)
+        if samples > _MOST_SAMPLES:
+            raise SettingsError(f"The scenario has {samples:.1e} samples; the limit is 1e11.")
+        harmonics = np.arange(1, source.highest_harmonic + 1)
+        phasors = named_waveform(source.waveform).phasors(harmonics)
+        present = np.abs(phasors) > 1e-9
+        self.frequency = harmonics[present] / source.period
+        self.current = source.current * phasors[present]
+        ends = [end for tow in scenario.tows for end in (tow.start, tow.end)]
+        reach = max(math.dist(end, r.position) for end in ends for r in scenario.receivers)
+        self.field = AntennaField(scenario.earth, source, self.frequency, reach)
+
+    def response(self, receiver: ReceiverModel, track: Track, seconds: np.ndarray) -> np.ndarray:
+        """Return Ex … Hz (n, n_frequency, 6) per unit moment, in the receiver's frame."""
+        east, north = np.array(receiver.position)[:, None] - track.position(seconds)
+        field = self.field(*to_frame(north, east, track.antenna_heading))
+        turn = receiver.heading - track.antenna_heading
+        for x in (0, 3):
+            field[..., x], field[..., x + 1] = to_frame(field[..., x], field[..., x + 1], turn)
+        return field
+
+    def write(self, url: PathOrUrl, overwrite: bool) -> None:
+        scenario, source = self.scenario, self.scenario.source
+        for kind, items in (("tow", scenario.tows), ("receiver", scenario.receivers)):
+            for item in items:
+                check_id(item.id, kind)
+        epoch, described = unix_seconds(scenario.start_time), scenario.model_dump(mode="json")
+        with open_output(url) as output:
+            if (output.earlier or {}).get("scenario") == described and not overwrite:
+                return
+            output.start("survey", digest(described), overwrite)
+            for track in self.tracks:
+                seconds = np.linspace(0, track.duration, int(track.duration / _FIX_SECONDS) + 2)
+                easting, northing = track.position(seconds) + np.array(scenario.origin)[:, None]
+                navigation = {
+                    "time": epoch + track.begin + seconds,
+                    "easting": easting,
+                    "northing": northing,
+                    "depth": np.full(len(seconds), scenario.earth.water_depth - source.height),
+                    "heading": np.full(len(seconds), track.antenna_heading),
+                }
+                times = _blocks(track.duration, source.sample_rate)
+                current = (self._sum(self.current, t).astype(np.float32) for t in times)
+                clock = {
+                    "sample_rate": source.sample_rate,
+                    "start_time": iso_time(epoch + track.begin),
+                }
+                write_tow(
+                    output.build, track.tow.id, source.model_dump(), navigation, (current, clock)
+                )
+            for number, receiver in enumerate(scenario.receivers):
+                easting, northing = np.add(scenario.origin, receiver.position)
+                attributes = {
+                    "easting": easting,
+                    "northing": northing,
+                    "depth": scenario.earth.water_depth,
+                    "sample_rate": receiver.sample_rate,
+                    "start_time": iso_time(epoch - _LEAD_SECONDS + receiver.clock_offset),
+                }
+                write_receiver(
+                    output.build, receiver.id, attributes, self._channels(receiver, number)
+                )
+            root = {"name": scenario.name, "crs": scenario.crs, "scenario": described}
+            output.commit(
+                "survey", root | {"water_conductivity": scenario.earth.water_conductivity}
+            )
+
+    def _channels(self, receiver: ReceiverModel, number: int) -> dict[str, tuple[Iterator, dict]]:
+        source, noise = self.scenario.source, self.scenario.noise
+        amplitudes = []
+        for track in self.tracks:
+            metres = track.duration * track.tow.speed
+            seconds = np.linspace(0, track.duration, int(metres * 10 / source.height) + 4)
+            moment = self.current[:, None] * source.dipole_length
+            amplitudes.append((track, seconds, self.response(receiver, track, seconds) * moment))
+
+        def counts(column: int, scale: float, white: float) -> Iterator[np.ndarray]:
+            splines = [(track, CubicSpline(s, a[..., column])) for track, s, a in amplitudes]
+            length, rate = self.duration + 2 * _LEAD_SECONDS, receiver.sample_rate
+            sizes = [len(block) for block in _blocks(length, rate)]
+            noises = unit_noise(noise, rate, sizes, [self.scenario.seed, number], column)
+            for times, values in zip(_blocks(length, rate), noises, strict=True):
+                values *= white
+                for track, spline in splines:
+                    own = times - _LEAD_SECONDS - track.begin
+                    on = (own >= 0) & (own <= track.duration)
+                    values[on] += self._sum(spline(own[on]), own[on])
+                yield np.clip(np.round(values / scale), -(2**31), 2**31 - 1).astype(np.int32)
+
+        channels: dict[str, tuple[Iterator, dict]] = {}
+        for name in receiver.channels:
+            column = COMPONENTS.index(name)
+            white = noise.electric if name[0] == "E" else noise.magnetic
+            kind = slice(0, 3) if name[0] == "E" else slice(3, 6)
+            peak = max(np.abs(a[..., kind]).sum(axis=1).max() for _, _, a in amplitudes)
+            scale = float(max(peak / 2**30, white / 1000))
+            channels[name] = (counts(column, scale, white), {"scale": scale})
+        return channels
+
+    def _sum(self, phasors: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+        total = np.zeros(len(seconds))
+        for phasor, frequency in zip(phasors.T, self.frequency, strict=True):
+            total += (phasor * np.exp(-2j * np.pi * frequency * seconds)).real
+        return total
+
+
+def _blocks(seconds: float, rate: float) -> Iterator[np.ndarray]:
+    count = int(seconds * rate) + 1
+    for start in range(0, count, CHUNK):
+        yield np.arange(start, min(start + CHUNK, count)) / rate

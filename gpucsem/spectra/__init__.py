@@ -1,0 +1,1 @@
+"""From samples to stacked phasors: windows, screening, calibration and stacks."""

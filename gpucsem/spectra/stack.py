@@ -1,0 +1,114 @@
+"""Stack windows into responses with standard errors.
+
+``robust`` starts from a median slope and level, since a burst drags a least-squares start. It
+scores each window by its squared residual over the stack's median, averaged over harmonics and
+channels because a burst hits them all, drops high scores and refits a parabola, three times.
+The result is the fitted line at the stack's centre, or the parabola where curvature is clear.
+
+``mean`` and ``median`` are those of Myer et al. (2011), with errors from a linear trend.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from gpucsem.backend import array_module
+from gpucsem.backend.kernels import launch
+from gpucsem.conventions import Array
+from gpucsem.spectra.stack_cpu import MEAN, MEDIAN, ROBUST, stack_on_cpu
+
+KERNEL = Path(__file__).with_suffix(".cu")
+METHODS = {"robust": ROBUST, "mean": MEAN, "median": MEDIAN}
+FEWEST_WINDOWS, MOST_WINDOWS = 4, 2000
+
+
+@dataclass
+class Stacks:
+    """Stacked responses. Shapes begin with (n_stack, n_channel).
+
+    Attributes
+    ----------
+    value, sigma : arrays, (..., n_harmonic)
+        NaN where under a third of the windows, or fewer than three, are left.
+    correlation : array, (..., n_harmonic)
+        Of each channel's noise with that of the next channel.
+    spread : array, (..., n_harmonic)
+        What the estimator gives for t², with t in windows from the centre: its curvature bias.
+    count : int32 array
+        The windows used.
+    flags : int32 array
+        The windows' `DataFlag` bits, with OUTLIERS and TOO_FEW_WINDOWS.
+    """
+
+    value: Array
+    sigma: Array
+    correlation: Array
+    spread: Array
+    count: Array
+    flags: Array
+
+
+def stack_windows(
+    windows: Array, flags: Array, size: int, method: str, correlation: float, width: float
+) -> Stacks:
+    """Stack each `size` consecutive windows.
+
+    Parameters
+    ----------
+    windows : complex array, (n_stack * size, n_channel, n_harmonic)
+    flags : int32 array, (n_stack * size, n_channel)
+        A window with any bit set is left out.
+    correlation : float
+        Of the noise in neighbouring windows.
+    width : float
+        The variance of a window's own weights in time, in windows²: 1/6 for a triangle.
+    """
+    xp = array_module(windows)
+    n_channel, n_harmonic = windows.shape[1:]
+    shape = (len(windows) // size, n_channel, n_harmonic)
+    stacks = Stacks(
+        xp.empty(shape, np.complex128), xp.empty(shape), xp.empty(shape), xp.empty(shape),
+        xp.empty(shape[:2], np.int32), xp.empty(shape[:2], np.int32),
+    )  # fmt: skip
+    common = (size, METHODS[method], float(correlation), float(width), *vars(stacks).values())
+    if xp is np:
+        stack_on_cpu(windows, flags, _sorting_network(size), *common)
+    else:
+        scratch = (xp.empty_like(windows), xp.empty(windows.shape), xp.empty(len(windows)))
+        launch(KERNEL, shape[0], windows, flags, n_channel, n_harmonic, *common, *scratch)
+    return stacks
+
+
+def remove_curvature_bias(stacks: Stacks, size: int) -> None:
+    """Correct, in place, the bias that is too small for one stack to see.
+
+    Within a stack curvature shows only once it biases the line by six errors. The second
+    difference of three stacks is ten times as sensitive, and costs 8 % in noise where it is used.
+    """
+    value, variance, spread = stacks.value, stacks.sigma**2, stacks.spread
+    second = value[:-2] - 2 * value[1:-1] + value[2:]
+    noise = variance[:-2] + 4 * variance[1:-1] + variance[2:]
+    use = np.nonzero((second.real**2 + second.imag**2 > 12 * noise) & (spread[1:-1] != 0))
+    before, at, after = ((use[0] + step, *use[1:]) for step in range(3))
+    weight = spread[at] / (2 * size**2 + spread[before] - 2 * spread[at] + spread[after])
+    value[at] -= weight * second[use]
+    stacks.sigma[at] = np.sqrt(
+        (1 + 2 * weight) ** 2 * variance[at] + weight**2 * (variance[before] + variance[after])
+    )
+
+
+@cache
+def _sorting_network(n: int) -> np.ndarray:
+    """Return the comparisons of Batcher's merge exchange. They sort many series in step."""
+    pairs = []
+    top = 1 << (n - 1).bit_length() - 1
+    p = top
+    while p:
+        q, r, d = top, 0, p
+        while d:
+            pairs += [(i, i + d) for i in range(n - d) if i & p == r]
+            q, r, d = q // 2, p, q - p
+        p //= 2
+    return np.array(pairs, np.int64)

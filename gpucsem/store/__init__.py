@@ -1,0 +1,1 @@
+"""Survey and results stores: Zarr v3 at any fsspec URL."""

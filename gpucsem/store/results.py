@@ -1,0 +1,131 @@
+"""Read and write results stores. docs/stores.md describes the layout."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpucsem.conventions import COMPLEX_NAN
+from gpucsem.errors import GpucsemError, InputError, StorageError
+from gpucsem.flags import DataFlag, ReceiverFlag, flag_attributes
+from gpucsem.location import Location, PathOrUrl
+from gpucsem.store import nodes
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+FIELD_DIMENSIONS = ("receiver", "source", "frequency", "component")
+SOURCE_COORDINATES = ("time", "source_easting", "source_northing", "source_depth", "source_heading")
+Variables = Mapping[str, tuple[Sequence[str], Any]]
+
+# The arrays of which each receiver writes its own chunks: type, and the value for "missing".
+_PER_RECEIVER: dict[str, tuple[Any, Any]] = {
+    "field": (np.complex128, COMPLEX_NAN),
+    "sigma": (np.float64, np.nan),
+    "xy_correlation": (np.float32, 0.0),
+    "flags": (np.uint16, 0),
+    "windows": (np.uint16, 0),
+}
+_SLAB_BYTES = 2**26  # one chunk of every receiver, which is what work across receivers reads
+
+
+def empty_block(shape: tuple[int, ...], flag: DataFlag) -> dict[str, np.ndarray]:
+    """Return one receiver's arrays (source, frequency, component), all missing for a reason."""
+    block = {name: np.full(shape, fill, dtype) for name, (dtype, fill) in _PER_RECEIVER.items()}
+    block["flags"][...] = flag
+    return block
+
+
+def write_table(node: Location, variables: Variables, attributes: Mapping[str, Any]) -> None:
+    """Store a group of small arrays, each given as (dimensions, values)."""
+    coordinates = " ".join(name for name in SOURCE_COORDINATES if name in variables)
+    nodes.write_group(node, {**attributes, **({"coordinates": coordinates} if coordinates else {})})
+    for name, (dimensions, values) in variables.items():
+        described = flag_attributes(ReceiverFlag) if name == "flags" else {}
+        nodes.write_array(node / name, dimensions, values, **described)
+
+
+def create_tow(
+    root: Location, name: str, variables: Variables, attributes: Mapping[str, Any]
+) -> None:
+    """Store a tow's coordinates, and create the arrays that `write_block` fills."""
+    node = root / "tows" / nodes.check_id(name, "tow")
+    nodes.write_group(root / "tows")
+    write_table(node, variables, attributes)
+    sizes = {
+        key: np.shape(variables["time" if key == "source" else key][1])[-1]
+        for key in FIELD_DIMENSIONS
+    }
+    n_receiver, n_source, n_frequency, n_component = sizes.values()
+    sources = min(n_source, max(32, _SLAB_BYTES // (16 * n_receiver * n_frequency * n_component)))
+    for key, (dtype, _) in _PER_RECEIVER.items():
+        described = flag_attributes(DataFlag) if key == "flags" else {}
+        chunks = (1, sources, n_frequency, n_component)
+        nodes.create_array(node / key, sizes, dtype, chunks, described)
+
+
+def write_block(root: Location, tow: str, row: int, block: Mapping[str, np.ndarray]) -> None:
+    """Store one receiver's arrays on one tow. No two receivers share a chunk."""
+    for name, values in block.items():
+        nodes.open_array(root / "tows" / tow / name)[row] = values
+
+
+class Results:
+    """A results store, whichever program wrote it."""
+
+    def __init__(self, url: PathOrUrl) -> None:
+        self.root = Location(url)
+        self.attributes = nodes.read_root(self.root, "results")
+        conductivity = self.attributes.get("water_conductivity")
+        if not isinstance(conductivity, int | float) or not conductivity > 0:
+            raise InputError(f"{self.root} needs the attribute water_conductivity, in S/m.")
+        self.tow_ids = nodes.child_names(self.root, "tows")
+
+    def receivers(self) -> "xr.Dataset":
+        return self._group("receivers", ("receiver", "easting", "northing", "depth")).load()
+
+    def tow(self, name: str) -> "xr.Dataset":
+        """Open a tow lazily."""
+        needed = ("field", "sigma", "receiver", "frequency", "component", *SOURCE_COORDINATES)
+        tow = self._group(f"tows/{name}", needed)
+        for key in ("heading", "dipole_length", "frame"):
+            if key not in tow.attrs:
+                raise InputError(f"Tow {name} of {self.root} lacks the attribute {key}. Add it.")
+        return tow.transpose(*FIELD_DIMENSIONS, ...)
+
+    def tree(self) -> "xr.DataTree":
+        """Open the whole store lazily."""
+        import xarray as xr
+
+        groups = {"/": xr.Dataset(attrs=self.attributes), "receivers": self.receivers()}
+        if "orientation" in nodes.child_names(self.root, ""):
+            groups["orientation"] = self._group("orientation", ())
+        return xr.DataTree.from_dict(groups | {f"tows/{t}": self.tow(t) for t in self.tow_ids})
+
+    def _group(self, path: str, needed: Sequence[str]) -> "xr.Dataset":
+        import xarray as xr
+
+        store = nodes.LocationStore(self.root / path, read_only=True)
+        try:
+            group = xr.open_zarr(store, consolidated=False, chunks=None, zarr_format=3)
+        except GpucsemError:
+            raise
+        except Exception as error:  # each codec has its own errors
+            raise StorageError(f"Cannot read {self.root / path}: {error}") from None
+        if missing := [name for name in needed if name not in group.variables]:
+            raise InputError(f"{self.root / path} lacks {', '.join(missing)}. Add or restore it.")
+        return group
+
+
+def read_block(tow: "xr.Dataset", receiver: str, label: str) -> dict[str, np.ndarray]:
+    """Read one receiver's arrays, and make up those that other programs need not write."""
+    row = tow.isel(receiver=list(map(str, tow["receiver"].values)).index(receiver))
+    block = empty_block(row["field"].shape, DataFlag(0))
+    try:
+        for name in block.keys() & row.keys():
+            if row[name].dims == row["field"].dims:
+                block[name][...] = row[name].values
+    except Exception as error:  # each codec has its own errors
+        raise StorageError(f"{label}: its responses are lost or corrupt: {error}") from None
+    block["flags"][np.isnan(block["field"]) & (block["flags"] == 0)] = DataFlag.NOT_RECORDED
+    return block

@@ -1,0 +1,94 @@
+"""Read a long series in order, a whole chunk at a time. An absent chunk is lost data."""
+
+import struct
+from typing import Any
+
+import google_crc32c
+import numpy as np
+from numcodecs import blosc
+
+from gpucsem.backend.kernels import SAMPLE_TYPES
+from gpucsem.errors import InputError, StorageError
+from gpucsem.location import Location
+from gpucsem.store.nodes import open_array, read_array
+
+_ABSENT_IN_SHARD = 2**64 - 1
+
+
+class SampleReader:
+    """A 1-D array of any chunking and codecs. Blosc chunks are decoded straight into place."""
+
+    def __init__(self, node: Location, label: str) -> None:
+        self.node, self.label = node, label
+        try:
+            array = open_array(node)
+        except (ValueError, TypeError, KeyError) as error:
+            raise InputError(f"{label}: {node} is not a Zarr array ({error}).") from None
+        if array.ndim != 1 or array.dtype.kind not in "iuf":
+            raise InputError(f"{label} must be a 1-D array of integers or floats.")
+        self.metadata = array.metadata
+        self.size, self.chunk = array.shape[0], array.chunks[0]
+        self.per_file = (array.shards or array.chunks)[0] // self.chunk
+        self.stored = np.dtype(array.dtype).newbyteorder("=")
+        self.dtype = self.stored if self.stored in SAMPLE_TYPES else np.dtype(np.float64)
+        self.codecs = [codec.to_dict() for codec in self.metadata.codecs]
+        names = [codec["name"] for codec in self.codecs]
+        self.direct = (
+            names in (["bytes", "blosc"], ["bytes", "blosc", "crc32c"])
+            and self.codecs[0].get("configuration", {}).get("endian", "little") == "little"
+            and self.dtype == self.stored
+        )
+        self.held, self.buffer = -1, np.empty(0, self.dtype)
+
+    def read_into(self, start: int, out: np.ndarray) -> None:
+        """Fill `out` with the samples from `start` on."""
+        stop = start + len(out)
+        for index in range(start // self.chunk, (stop - 1) // self.chunk + 1):
+            origin = index * self.chunk
+            begin, end = max(start, origin), min(stop, origin + self.chunk)
+            target = out[begin - start : end - start]
+            if end - begin == self.chunk:
+                self._decode(index, target)
+                continue
+            if self.held != index:
+                if not self.buffer.size:
+                    self.buffer = np.empty(self.chunk, self.dtype)
+                self._decode(index, self.buffer)
+                self.held = index
+            target[:] = self.buffer[begin - origin : end - origin]
+
+    def _decode(self, index: int, out: np.ndarray) -> None:
+        file = self.node / self.metadata.encode_chunk_key((index // self.per_file,))
+        data = file.read() if self.direct else None
+        if not (data is not None if self.direct else self._is_stored(file, index)):
+            raise StorageError(f"{self.label}: chunk {index} is absent ({file}). Restore it.")
+        try:
+            if data is None:
+                values = read_array(self.node, slice(index * self.chunk, (index + 1) * self.chunk))
+                out[: len(values)] = values
+            else:
+                self._decode_blosc(data, out)
+        except (StorageError, ValueError, RuntimeError, struct.error) as error:
+            cause = "" if isinstance(error, StorageError) else f": {error}"
+            raise StorageError(
+                f"{self.label}: chunk {index} is corrupt ({file}{cause}). Restore it."
+            ) from None
+
+    def _decode_blosc(self, data: bytes, out: np.ndarray) -> None:
+        if len(self.codecs) == 3:
+            data, checksum = data[:-4], data[-4:]
+            if google_crc32c.value(data) != int.from_bytes(checksum, "little"):
+                raise ValueError("wrong checksum")
+        decoded, _, stored = struct.unpack_from("<III", data, 4)
+        if (decoded, stored) != (out.nbytes, len(data)):  # Blosc would read past the end
+            raise ValueError("wrong size")
+        blosc.decompress(data, out)
+
+    def _is_stored(self, file: Location, index: int) -> bool:
+        if self.codecs[0]["name"] != "sharding_indexed":
+            return file.exists()
+        shard: Any = self.codecs[0]["configuration"]
+        size = 16 * self.per_file + 4 * sum(c["name"] == "crc32c" for c in shard["index_codecs"])
+        table = file.read(0, size) if shard["index_location"] == "start" else file.read(-size)
+        at = 16 * (index % self.per_file)
+        return table is not None and int.from_bytes(table[at : at + 8]) != _ABSENT_IN_SHARD

@@ -1,0 +1,183 @@
+"""Read and write survey stores. docs/stores.md describes the layout."""
+
+import hashlib
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, TypeVar
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from gpucsem.config import Number, Positive, explain
+from gpucsem.conventions import COMPONENTS
+from gpucsem.errors import InputError
+from gpucsem.location import Location, PathOrUrl
+from gpucsem.store import nodes
+from gpucsem.store.samples import SampleReader
+
+NAVIGATION = ("time", "easting", "northing", "depth", "heading")
+CHUNK = 2**20
+
+
+class Attributes(BaseModel):
+    """Attributes of a node. Other programs may add their own."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
+
+
+class SurveyAttributes(Attributes):
+    name: str = ""
+    crs: str | int | None = None
+    water_conductivity: Positive
+
+
+class SeriesAttributes(Attributes):
+    sample_rate: Positive
+    start_time: datetime
+
+
+class ReceiverAttributes(SeriesAttributes):
+    easting: Number
+    northing: Number
+    depth: Positive
+    heading: Number | None = None
+
+
+class ChannelAttributes(Attributes):
+    scale: Number
+    clip_level: Positive | None = None
+    gain_changes: list[tuple[int, Positive]] = Field([])
+
+
+class TowAttributes(Attributes):
+    dipole_length: Positive
+    period: Positive
+
+
+Kind = TypeVar("Kind", bound=Attributes)
+
+
+def _validate(kind: type[Kind], values: Mapping[str, Any], label: str) -> Kind:
+    try:
+        return kind.model_validate(values)
+    except ValidationError as error:
+        raise InputError(f"{label}: {explain(error, kind, 'attribute')}") from None
+
+
+def _read_attributes(kind: type[Kind], node: Location, label: str) -> Kind:
+    metadata = nodes.read_metadata(node)
+    if metadata is None:
+        raise InputError(f"{label}: {node}/zarr.json is missing. Add it, or restore it.")
+    return _validate(kind, metadata["attributes"], label)
+
+
+@dataclass(frozen=True)
+class Receiver:
+    id: str
+    node: Location
+    attributes: ReceiverAttributes
+    channels: dict[str, ChannelAttributes]
+    n_sample: int
+
+    def samples(self, channel: str) -> SampleReader:
+        return SampleReader(self.node / channel, f"Receiver {self.id}, channel {channel}")
+
+
+@dataclass(frozen=True)
+class Tow:
+    id: str
+    node: Location
+    attributes: TowAttributes
+    current: SeriesAttributes
+    navigation: dict[str, np.ndarray]
+
+    def samples(self) -> SampleReader:
+        return SampleReader(self.node / "current", f"Tow {self.id}, current")
+
+
+class Survey:
+    """A survey store. Receivers and tows are read, and checked, one at a time."""
+
+    def __init__(self, url: PathOrUrl) -> None:
+        self.root = Location(url)
+        attributes = nodes.read_root(self.root, "survey")
+        self.attributes = _validate(SurveyAttributes, attributes, str(self.root))
+        self.receiver_ids = nodes.child_names(self.root, "receivers")
+        self.tow_ids = nodes.child_names(self.root, "tows")
+
+    def receiver(self, name: str) -> Receiver:
+        node, label = self.root / "receivers" / name, f"Receiver {name}"
+        attributes = _read_attributes(ReceiverAttributes, node, label)
+        present = nodes.child_names(self.root, f"receivers/{name}")
+        channels, sizes = {}, []
+        for channel in (c for c in COMPONENTS if c in present):
+            own = f"{label}, channel {channel}"
+            channels[channel] = _read_attributes(ChannelAttributes, node / channel, own)
+            if channels[channel].scale == 0:
+                raise InputError(f"{own}: the attribute scale is 0. Give the units per count.")
+            sizes.append(SampleReader(node / channel, own).size)
+        if not channels:
+            raise InputError(f"{label} has none of the channels {', '.join(COMPONENTS)}.")
+        return Receiver(name, node, attributes, channels, max(sizes))
+
+    def tow(self, name: str) -> Tow:
+        node, label = self.root / "tows" / name, f"Tow {name}"
+        attributes = _read_attributes(TowAttributes, node, label)
+        current = _read_attributes(SeriesAttributes, node / "current", f"{label}, current")
+        columns = [nodes.read_array(node / key) for key in NAVIGATION]
+        if any(c.shape != (columns[0].size,) or c.dtype.kind not in "iuf" for c in columns):
+            raise InputError(f"{label}: {', '.join(NAVIGATION)} must be 1-D numbers of one length.")
+        table = np.array(columns, float)
+        table = table[:, np.isfinite(table).all(axis=0)]
+        if table.shape[1] < 2 or (np.diff(table[0]) < 0).any():
+            raise InputError(f"{label}: navigation needs two or more fixes, in order of time.")
+        return Tow(name, node, attributes, current, dict(zip(NAVIGATION, table, strict=True)))
+
+
+def digest(value: Any) -> str:
+    """Return a short fingerprint of JSON values, such as `Location.files`."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def write_receiver(
+    root: Location,
+    name: str,
+    attributes: Mapping[str, Any],
+    channels: Mapping[str, tuple[Iterable[np.ndarray], Mapping[str, Any]]],
+) -> None:
+    """Store a receiver. Each channel is its blocks of samples, and its attributes."""
+    node, label = root / "receivers" / nodes.check_id(name, "receiver"), f"Receiver {name}"
+    nodes.write_group(root / "receivers")
+    nodes.write_group(node, _as_json(ReceiverAttributes, attributes, label))
+    for channel, (blocks, own) in channels.items():
+        _write_series(node / channel, blocks, _as_json(ChannelAttributes, own, label))
+
+
+def write_tow(
+    root: Location,
+    name: str,
+    attributes: Mapping[str, Any],
+    navigation: Mapping[str, np.ndarray],
+    current: tuple[Iterable[np.ndarray], Mapping[str, Any]],
+) -> None:
+    """Store a tow. The current is its blocks of samples, and its attributes."""
+    node, label = root / "tows" / nodes.check_id(name, "tow"), f"Tow {name}"
+    nodes.write_group(root / "tows")
+    nodes.write_group(node, _as_json(TowAttributes, attributes, label))
+    for key in NAVIGATION:
+        nodes.write_array(node / key, ["time"], navigation[key])
+    _write_series(node / "current", current[0], _as_json(SeriesAttributes, current[1], label))
+
+
+def _as_json(kind: type[Attributes], values: Mapping[str, Any], label: str) -> dict[str, Any]:
+    return _validate(kind, values, label).model_dump(mode="json", exclude_defaults=True)
+
+
+def _write_series(node: Location, blocks: Iterable[np.ndarray], attributes: dict[str, Any]) -> None:
+    array = None
+    for block in blocks:
+        if array is None:
+            array = nodes.create_array(node, {"sample": 0}, block.dtype, (CHUNK,), attributes)
+        array.append(block)

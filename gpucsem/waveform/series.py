@@ -1,0 +1,102 @@
+"""Piecewise-constant waveforms and their exact Fourier series."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from gpucsem.conventions import Array
+from gpucsem.errors import InputError
+
+
+@dataclass(frozen=True)
+class Waveform:
+    """One period of current, in units of the peak.
+
+    At each of `times`, in fractions of a period within [0, 1), the current switches to that
+    one of `levels`. The last level lasts until the first time of the next period.
+    """
+
+    times: tuple[float, ...]
+    levels: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        if len(self.times) != len(self.levels) or len(set(self.levels)) < 2:
+            raise InputError("A waveform needs one level for each time, and two different levels.")
+        _check_order(self.times, "Switching times", 0.0 <= self.times[0] and self.times[-1] < 1, 1)
+        if not np.isfinite(self.levels).all():
+            raise InputError(f"The levels {self.levels} must be finite numbers.")
+
+    @classmethod
+    def symmetric(cls, transitions: Sequence[float] = (), off_time: float = 0.0) -> "Waveform":
+        """Build a doubly symmetric waveform from the transitions in its first quarter.
+
+        It switches to +1 at time 0. With `off_time` it is ternary: the current is off for that
+        long, centred on each reversal. All times are fractions of a period.
+        """
+        _check_order(transitions, "Transitions", all(0 < t < 0.25 for t in transitions), 0.25)
+        half = [0.0, *transitions, *(0.5 - t for t in reversed(transitions))]
+        times = np.array([*half, *(0.5 + t for t in half)])
+        levels = (-1.0) ** np.arange(len(times))
+        if off_time:
+            shortest = np.diff(times, append=1.0).min()
+            if not 0 < off_time < shortest:
+                raise InputError(
+                    f"The off time {off_time:g} must be positive and below the shortest pulse, "
+                    f"{shortest:g} of a period."
+                )
+            times = np.concatenate([times - off_time / 2, times + off_time / 2]) % 1.0
+            levels = np.concatenate([np.zeros_like(levels), levels])
+        order = np.argsort(times)
+        return cls(tuple(times[order].tolist()), tuple(levels[order].tolist()))
+
+    def phasors(self, harmonics: Array) -> np.ndarray:
+        """Return the peak phasors of harmonics 1, 2, ...: a sine coefficient b appears as ib."""
+        n = np.asarray(harmonics)
+        steps = np.array(self.levels) - np.roll(self.levels, 1)
+        return 1j / (np.pi * n) * (np.exp(2j * np.pi * np.multiply.outer(n, self.times)) @ steps)
+
+    def sample(self, times: Array) -> np.ndarray:
+        """Return the level at times in periods."""
+        return np.array(self.levels)[np.searchsorted(self.times, times % 1.0, "right") - 1]
+
+    @property
+    def mean(self) -> float:
+        return float(np.diff(self.times, append=1 + self.times[0]) @ self.levels)
+
+
+def _check_order(times: Sequence[float], name: str, in_range: bool, end: float) -> None:
+    if not in_range or not all(a < b for a, b in pairwise(times)):
+        raise InputError(
+            f"{name} {', '.join(f'{t:g}' for t in times)} must be in increasing order, and lie "
+            f"between 0 and {end:g} of a period."
+        )
+
+
+_COX_ON = (5.625 / 360, 67.5 / 360)  # reconstructed from the description in Myer et al. (2011)
+
+CATALOGUE = {
+    "square": Waveform.symmetric(),
+    "D": Waveform.symmetric([0.05, 0.15]),
+    "cox": Waveform(
+        tuple(
+            half + t for half in (0, 0.5) for t in (*_COX_ON, 0.5 - _COX_ON[1], 0.5 - _COX_ON[0])
+        ),
+        (1.0, 0.0, 1.0, 0.0, -1.0, 0.0, -1.0, 0.0),
+    ),
+}
+
+
+def named_waveform(name: str) -> Waveform:
+    """Look a waveform up in the catalogue, in any letter case."""
+    for key, waveform in CATALOGUE.items():
+        if key.lower() == name.strip().lower():
+            return waveform
+    raise InputError(f"Unknown waveform {name!r}. The catalogue has {', '.join(CATALOGUE)}.")
+
+
+def strong_harmonics(amplitudes: np.ndarray, fraction: float, most: int = 16) -> list[int]:
+    """Pick from the amplitudes of harmonics 1, 2, ... those with a fraction of the largest."""
+    strongest = np.argsort(-amplitudes, kind="stable")[:most]
+    return sorted(int(i) + 1 for i in strongest if amplitudes[i] >= fraction * amplitudes.max())
