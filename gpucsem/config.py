@@ -86,9 +86,8 @@ class OrientationSettings(Section):
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
-        for prefix in ("",):
-            if getattr(self, f"{prefix}min_offset") >= getattr(self, f"{prefix}max_offset"):
-                raise ValueError(f"{prefix}min_offset must be below {prefix}max_offset")
+        if self.min_offset >= self.max_offset:
+            raise ValueError("min_offset must be below max_offset")
         return self
 
 

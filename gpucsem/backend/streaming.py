@@ -29,6 +29,7 @@ def sample_stream(backend: Backend, capacity: int) -> Iterator[Uploader]:
     if not backend.on_device:
         yield _HostBuffer(capacity)
         return
+    backend.xp.cuda.get_current_stream().synchronize()  # the new stream waits for no other
     with backend.xp.cuda.Stream(non_blocking=True) as compute:
         buffers = _PinnedDoubleBuffer(capacity, compute)
         try:

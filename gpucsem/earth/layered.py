@@ -62,9 +62,9 @@ def seabed_fields(
     radii = np.maximum(radii, 0.01 * height)  # the filter fails at zero, where fields are flat
     kappa = base / radii[:, None]
     tm, te = _reflected_kernels(earth, kappa, frequency, height) / (2 * np.pi * radii[:, None])
-    electrodes = ((tm - te) / kappa)[:, :, -2:] @ j1
+    electrodes = (tm - te)[:, :, -2:] @ j1
     vector = electrodes @ (to_ends / radii[-2:, None] * [[1], [-1]]) / length
-    vector[..., 0] += te[:, :, :-2] @ j0 @ weights
+    vector[..., 0] += (te * kappa)[:, :, :-2] @ j0 @ weights
     reflected = np.stack([*vector[0].T, -vector[1, :, 1], vector[1, :, 0]], axis=-1)
     direct = wire_fields(separation[None], length, frequency, earth.water_conductivity)
     return reflected + direct[0][:, [0, 1, 3, 4]]

@@ -137,8 +137,9 @@ def _current(plan: TowPlan, stacks: range) -> tuple[np.ndarray, np.ndarray]:
     trace = Trace(plan.tow.samples(), ones[0])
     stream = plan.windows([trace], plan.tow.current, stacks, Backend("numpy"), detect_flat=False)
     phasors, flags = np.empty_like(ones), np.empty(len(ones), np.int32)
-    for span, windows, bits in stream.blocks(max(1, int(2**20 / stream.basis.length)), ones):
-        phasors[span], flags[span] = np.where(bits == 0, windows[:, 0], 0), bits[:, 0]
+    with stream.blocks(max(1, int(2**20 / stream.basis.length)), ones) as blocks:
+        for span, windows, bits in blocks:
+            phasors[span], flags[span] = np.where(bits == 0, windows[:, 0], 0), bits[:, 0]
     return phasors, flags
 
 

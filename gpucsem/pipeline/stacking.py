@@ -122,22 +122,16 @@ def stack_receiver(
     traces = [_trace(receiver, channel, shape[1]) for channel in receiver.channels]
     stream = plan.windows(traces, receiver.attributes, span, backend, settings.spectra.detect_flat)
     own = slice(span.start * plan.size, span.stop * plan.size)
-    per_block = int(backend.batch_bytes(_BLOCK_BYTES) / 8 / stream.basis.length / plan.size)
+    per_block = max(1, int(backend.batch_bytes(_BLOCK_BYTES) / 8 / stream.basis.length / plan.size))
     shaping = (NEIGHBOUR_CORRELATION, 1 / 6) if plan.method == "triangle" else (0.0, 1 / 12)
 
     parts = []
-    for numbers, windows, flags in stream.blocks(
-        max(1, per_block) * plan.size, source.inverse_moment[own]
-    ):
-        flags |= backend.xp.asarray(source.flags[own][numbers])[:, None]
-        parts.append(
-            vars(stack_windows(windows, flags, plan.size, settings.stack.method, *shaping))
-        )
-        if len(parts) == 1 + (len(span) - 1) // max(1, per_block):  # the last: one wait in all
-            joined = {
-                key: backend.xp.concatenate([part[key] for part in parts]) for key in parts[0]
-            }
-            stacks = Stacks(**{key: to_host(values) for key, values in joined.items()})
+    with stream.blocks(per_block * plan.size, source.inverse_moment[own]) as blocks:
+        for numbers, windows, flags in blocks:
+            flags |= backend.xp.asarray(source.flags[own][numbers])[:, None]
+            parts.append(stack_windows(windows, flags, plan.size, settings.stack.method, *shaping))
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        stacks = Stacks(*(to_host(backend.xp.concatenate(column)) for column in columns))
     if settings.stack.method == "robust":
         remove_curvature_bias(stacks, plan.size)
 

@@ -22,7 +22,7 @@ __device__ void check(const sample_t* x, long long n, long long stretch, double 
         if (j == size) health[2] = 1.0;
     }
 
-    const double steep = fmax(low == floor(low) ? 64.0 : 0.0, (high - low) / 200);
+    const double steep = fmax(low == floor(low) ? 256.0 : 0.0, (high - low) / 200);
     long long run = 1;
     for (long long j = 1; j < n; j++) {
         if (x[j] == x[j - 1]) {

@@ -176,7 +176,7 @@ def _check(x: Array, stretch: int, health: Array) -> None:
         extremes += np.int32((x[j] == low) | (x[j] == high))
     if extremes < 4:
         return
-    steep = max(64.0 if low == np.floor(low) else 0.0, (health[HIGH] - health[LOW]) / 200)
+    steep = max(256.0 if low == np.floor(low) else 0.0, (health[HIGH] - health[LOW]) / 200)
     run = 1
     for j in range(1, n):
         if x[j] == x[j - 1]:

@@ -52,8 +52,7 @@ __device__ int count_valid(const int* flags, long long step, int size) {
 // The median of the first n values of the work space, by Shell's sort.
 __device__ double median(const Series& s, int n) {
     if (n == 0) return 0.0;
-    for (int gap = n / 3 + 1;; gap = gap / 3 + (gap > 2)) {
-        if (gap < 1) gap = 1;
+    for (int gap = n / 3 + 1;; gap = gap / 3 + 1) {
         for (int i = gap; i < n; i++) {
             const double moving = s.work[i * s.step];
             int j = i;
@@ -124,8 +123,12 @@ __device__ double2 misfit(const Series& s, const Fit& f, int w) {
 
 // Leave each window's squared residual, over the series' median of these, in the work space.
 __device__ void score(Series& s, bool refit) {
+    double cubic = 0.0;
     if (refit) {
         const Fit f = fit(s, true);
+        const double middle = squared(f.c0) * f.p.s0 * f.p.s0, rise = f.p.s1 * (s.size - 1) / 2;
+        const double ratio = middle > 0.0 ? squared(f.c1) * rise * rise / middle : 0.0;
+        cubic = middle * fmin(ratio * ratio * ratio / 4, 0.0025);
         for (int w = 0; w < s.size; w++) {
             if (!s.valid(w)) continue;
             const double p1 = f.p.p1(s.time(w)), p2 = f.p.p2(s.time(w));
@@ -138,7 +141,7 @@ __device__ void score(Series& s, bool refit) {
     int n = 0;
     for (int w = 0; w < s.size; w++)
         if (s.valid(w)) s.work[n++ * s.step] = squared(s.residual[w * s.step]);
-    const double scale = median(s, n);
+    const double scale = fmax(median(s, n), cubic);
     for (int w = 0; w < s.size; w++)
         s.work[w * s.step] =
             s.valid(w) && scale > 1e-200 ? squared(s.residual[w * s.step]) / scale : 0.0;

@@ -3,7 +3,8 @@
 ``robust`` starts from a median slope and level, since a burst drags a least-squares start. It
 scores each window by its squared residual over the stack's median, averaged over harmonics and
 channels because a burst hits them all, drops high scores and refits a parabola, three times.
-The result is the fitted line at the stack's centre, or the parabola where curvature is clear.
+Near the source a parabola leaves a cubic, whose size follows from the slope; residuals below
+it are no outliers. The result is the fitted line at the stack's centre, or the parabola where curvature is clear.
 
 ``mean`` and ``median`` are those of Myer et al. (2011), with errors from a linear trend.
 """

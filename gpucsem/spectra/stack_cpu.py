@@ -139,6 +139,15 @@ def stack_on_cpu(
                         power[w, s] = squared * leverage_factor[w, s] if attempt else squared
                         singles[w, s] = power[w, s] + absent[w, s]
                 _medians(singles, size, network, n_valid[:lanes], scale)
+                for s in range(lanes if attempt else 0):
+                    i = lanes + s
+                    middle = (coefficient[0, s] ** 2 + coefficient[0, i] ** 2) * poly_wide[
+                        0, 0, s
+                    ] ** 2
+                    rise = (poly_wide[1, size - 1, s] - poly_wide[1, 0, s]) / 2
+                    change = (coefficient[1, s] ** 2 + coefficient[1, i] ** 2) * rise**2
+                    cubic = middle * min((change / middle) ** 3 / 4, 0.0025) if middle > 0 else 0.0
+                    scale[s] = max(scale[s], cubic)
                 for s in range(lanes):
                     scale[s] = 1 / scale[s] if scale[s] > 1e-200 else 0.0
                 changed = attempt == 0

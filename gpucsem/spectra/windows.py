@@ -1,6 +1,7 @@
 """Stream the channels of one recording, block by block, into window phasors."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Protocol
@@ -16,6 +17,10 @@ from gpucsem.spectra.period_sums import Basis, period_sums
 from gpucsem.spectra.periods import Periods
 from gpucsem.spectra.screening import screen_periods
 from gpucsem.spectra.triangle import triangle
+
+Block = tuple[slice, Array, Array]
+"""Window numbers, phasors (n_window, n_channel, n_harmonic) and `DataFlag` bits (n_window,
+n_channel), on the backend. A flagged phasor has no meaning."""
 
 
 class Samples(Protocol):
@@ -80,34 +85,37 @@ class WindowStream:
         self.gain = xp.asarray(np.array([trace.gain for trace in traces], np.complex128))
         self.rails = xp.asarray(np.array([trace.rails for trace in traces], np.float64))
 
-    def blocks(self, size: int, source: np.ndarray) -> Iterator[tuple[slice, Array, Array]]:
-        """Yield up to `size` windows at a time. The triangle reads each sample once.
+    @contextmanager
+    def blocks(self, size: int, source: np.ndarray) -> Iterator[Iterator[Block]]:
+        """Open an iterator over `size` windows at a time. The triangle reads each sample once.
 
-        `source` (n_window, n_harmonic) multiplies the windows. Each item has the windows'
-        numbers, their phasors (n_window, n_channel, n_harmonic) and their `DataFlag` bits
-        (n_window, n_channel), on the backend. A flagged phasor has no meaning.
+        `source` (n_window, n_harmonic) multiplies the windows. On a device, work on the blocks
+        belongs inside the context, where it shares their stream.
         """
-        xp = self.backend.xp
         size = min(size, self.n_window)
         itemsize = max(trace.samples.dtype.itemsize for trace in self.traces)
         capacity = (int((size + 1) * self.basis.length * 1.001) + 8) * itemsize
-        carried = None
         with sample_stream(self.backend, capacity) as uploader:
-            for start in range(0, self.n_window, size):
-                stop = min(start + size, self.n_window)
-                span = slice(start, stop + self.overlap + 1)
-                first = self.periods.first[span]
-                periods = Periods(xp.asarray(first), xp.asarray(self.periods.lag[span]))
-                sums, flags, phasors = self._measure(uploader, first, periods, carried)
-                factor = xp.asarray(source[start:stop])
-                if self.fft:
-                    windows = phasors * self.gain * factor[:, None]
-                else:
-                    carried = (sums[:, -1].copy(), flags[:, -1].copy())
-                    windows = triangle(sums, periods, self.basis, self.gain, factor)
-                    flags = flags[:, :-1] | flags[:, 1:]
-                self._undo_gain_changes(first, windows, flags)
-                yield slice(start, stop), windows, xp.ascontiguousarray(flags.T)
+            yield self._blocks(uploader, size, source)
+
+    def _blocks(self, uploader: Uploader, size: int, source: np.ndarray) -> Iterator[Block]:
+        xp = self.backend.xp
+        carried = None
+        for start in range(0, self.n_window, size):
+            stop = min(start + size, self.n_window)
+            span = slice(start, stop + self.overlap + 1)
+            first = self.periods.first[span]
+            periods = Periods(xp.asarray(first), xp.asarray(self.periods.lag[span]))
+            sums, flags, phasors = self._measure(uploader, first, periods, carried)
+            factor = xp.asarray(source[start:stop])
+            if self.fft:
+                windows = phasors * self.gain * factor[:, None]
+            else:
+                carried = (sums[:, -1].copy(), flags[:, -1].copy())
+                windows = triangle(sums, periods, self.basis, self.gain, factor)
+                flags = flags[:, :-1] | flags[:, 1:]
+            self._undo_gain_changes(first, windows, flags)
+            yield slice(start, stop), windows, xp.ascontiguousarray(flags.T)
 
     def _measure(
         self, uploader: Uploader, first: np.ndarray, periods: Periods, carried: Array

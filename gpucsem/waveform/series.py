@@ -24,7 +24,7 @@ class Waveform:
     def __post_init__(self) -> None:
         if len(self.times) != len(self.levels) or len(set(self.levels)) < 2:
             raise InputError("A waveform needs one level for each time, and two different levels.")
-        _check_order(self.times, "Switching times", 0.0 <= self.times[0] and self.times[-1] < 1, 1)
+        _check_order(self.times, "Switching times", self.times[0] >= 0.0 and self.times[-1] < 1, 1)
         if not np.isfinite(self.levels).all():
             raise InputError(f"The levels {self.levels} must be finite numbers.")
 

@@ -1,0 +1,55 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+import gpucsem
+from gpucsem.backend import choice
+from gpucsem.errors import BackendError
+from tests.rig import require
+from tests.support import scenario
+
+
+def pytest_addoption(parser):
+    parser.addoption("--require-gpu", action="store_true", help="fail without a CUDA device")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu"):
+        try:
+            choice.select_backend("cupy")
+        except BackendError as error:
+            (pytest.fail if item.config.getoption("--require-gpu") else pytest.skip)(str(error))
+
+
+@pytest.fixture
+def stand_in(monkeypatch):
+    """Put the strict stand-in in CuPy's place, and return the record of its transfers."""
+    require(shutil.which("g++"), "g++")
+    from tests.rig.strict_cupy import StrictCupy, traffic
+
+    module = StrictCupy(free_memory=2**22)  # little, so that there are many blocks
+    monkeypatch.setattr(choice, "_import", lambda name: module)
+    traffic.reset()
+    return traffic
+
+
+@pytest.fixture(scope="session")
+def field_data():
+    if "GPUCSEM_FIELD_DATA" not in os.environ:
+        pytest.skip("GPUCSEM_FIELD_DATA is not set")
+    return Path(os.environ["GPUCSEM_FIELD_DATA"])
+
+
+@pytest.fixture(scope="session")
+def pristine_survey(tmp_path_factory):
+    path = tmp_path_factory.mktemp("pristine") / "survey.zarr"
+    gpucsem.simulate_survey(scenario(), path)
+    return path
+
+
+@pytest.fixture
+def survey(pristine_survey, tmp_path):
+    """A small survey that the test may damage."""
+    return Path(shutil.copytree(pristine_survey, tmp_path / "survey.zarr"))

@@ -1,0 +1,45 @@
+from pathlib import Path
+
+import pytest
+
+from gpucsem.config import Settings, load, load_settings
+from gpucsem.errors import SettingsError
+from gpucsem.location import Location
+from gpucsem.simulate.scenario import Scenario
+
+CONFIGS = Path(__file__).parents[1] / "configs"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_config_however_it_was_saved(tmp_path, encoding, newline):
+    text = newline.join(["# 30° off", "[stack]", "seconds = 90", "method = 'mean'", ""])
+    (tmp_path / "c.toml").write_bytes(text.encode(encoding))
+    settings = load_settings(
+        tmp_path / "c.toml", ["stack.method=median", "spectra.harmonics=[3,1]"]
+    )
+    assert (settings.stack.seconds, settings.stack.method) == (90, "median")
+    assert settings.spectra.harmonics == [1, 3]
+
+
+@pytest.mark.parametrize(
+    "text", ["stack.seconds=nan", "stack.seconds=true", "spectra.harmonics=[0]", "stak.seconds=1"]
+)
+def test_a_wrong_setting_is_named(text):
+    with pytest.raises(SettingsError, match=text.partition("=")[0]):
+        load_settings(None, [text])
+
+
+def test_shipped_configs_are_valid():
+    assert load_settings(CONFIGS / "papers.toml").spectra.method == "first-difference"
+    assert len(load(Scenario, CONFIGS / "two-tows.toml").tows) == 2
+
+
+def test_every_setting_is_documented():
+    manual = (CONFIGS.parent / "docs/settings.md").read_text()
+    for section, values in Settings().model_dump().items():
+        assert all(f"`{section}.{key}`" in manual for key in values)
+
+
+def test_names_carry_no_credentials():
+    assert str(Location("memory://me:secret@host/a?token=secret")) == "memory://host/a"
