@@ -38,28 +38,30 @@ class Section(BaseModel):
 
 
 class InputSettings(Section):
-    exclude_receivers: list[str] = Field([], description="Receivers to leave out.")
-    exclude_tows: list[str] = Field([], description="Tows to leave out.")
+    exclude_receivers: list[str] = Field(default=[], description="Receivers to leave out.")
+    exclude_tows: list[str] = Field(default=[], description="Tows to leave out.")
     max_navigation_gap: Positive = Field(
-        60.0, description="Longest gap in navigation that is interpolated, in s."
+        default=60.0, description="Longest gap in navigation that is interpolated, in s."
     )
 
 
 class SpectraSettings(Section):
     method: Literal["triangle", "first-difference"] = Field(
-        "triangle", description="The window estimator."
+        default="triangle", description="The window estimator."
     )
     harmonics: list[Count] | None = Field(
-        None,
+        default=None,
         min_length=1,
         max_length=128,
         description="Harmonic numbers. Default: the strong ones, at most 16.",
     )
     min_amplitude: Positive = Field(
-        0.1, le=1, description="A strong harmonic has this fraction of the strongest's current."
+        default=0.1,
+        le=1,
+        description="A strong harmonic has this fraction of the strongest's current.",
     )
     detect_flat: bool = Field(
-        True, description="Drop windows with constant stretches or flat-topped peaks."
+        default=True, description="Drop windows with constant stretches or flat-topped peaks."
     )
 
     @field_validator("harmonics")
@@ -69,19 +71,25 @@ class SpectraSettings(Section):
 
 
 class StackSettings(Section):
-    method: Literal["robust", "mean", "median"] = Field("robust", description="The estimator.")
+    method: Literal["robust", "mean", "median"] = Field(
+        default="robust", description="The estimator."
+    )
     seconds: Positive | None = Field(
-        None, description="Stack length. Default: 60 s, or 6 periods if that is longer."
+        default=None, description="Stack length. Default: 60 s, or 6 periods if that is longer."
     )
 
 
 class OrientationSettings(Section):
-    method: Literal["gamma", "given"] = Field("gamma", description="Where headings come from.")
-    min_offset: NonNegative = Field(2000.0, description="Γ sums: nearest offset, in m.")
-    max_offset: Positive = Field(10000.0, le=1e5, description="Γ sums: farthest offset, in m.")
-    bin_width: Number = Field(400.0, ge=10, description="Γ sums: width of a bin, in m.")
+    method: Literal["gamma", "given"] = Field(
+        default="gamma", description="Where headings come from."
+    )
+    min_offset: NonNegative = Field(default=2000.0, description="Γ sums: nearest offset, in m.")
+    max_offset: Positive = Field(
+        default=10000.0, le=1e5, description="Γ sums: farthest offset, in m."
+    )
+    bin_width: Number = Field(default=400.0, ge=10, description="Γ sums: width of a bin, in m.")
     tolerance: Positive = Field(
-        5.0, description="Headings that differ by more than this, in degrees, are flagged."
+        default=5.0, description="Headings that differ by more than this, in degrees, are flagged."
     )
 
     @model_validator(mode="after")
@@ -92,22 +100,22 @@ class OrientationSettings(Section):
 
 
 class ClockSettings(Section):
-    apply: bool = Field(False, description="Correct the responses by the estimated offset.")
+    apply: bool = Field(default=False, description="Correct the responses by the estimated offset.")
     table: Literal["layered", "whole-space"] = Field(
-        "layered", description="The model behind the zero-offset phases."
+        default="layered", description="The model behind the zero-offset phases."
     )
 
 
 class EarthSettings(Section):
     seabed_conductivity: Positive | None = Field(
-        None, le=100, description="Of the top sediment, in S/m. No default."
+        default=None, le=100, description="Of the top sediment, in S/m. No default."
     )
 
 
 class RunSettings(Section):
     """How the work is done. These do not change results."""
 
-    threads: Count | None = Field(None, le=1024, description="Default: one for each core.")
+    threads: Count | None = Field(default=None, le=1024, description="Default: one for each core.")
 
 
 class Settings(Section):

@@ -70,7 +70,9 @@ def compare_with_table(
         return None
     source = usable[passage.offset[usable].argmin()]
     model = table_fields(passage, source, seabed)[:, pair_columns(kind)]
-    x, y = to_frame(*field[source].T, passage.antenna_heading[source] - heading)
+    x, y = to_frame(
+        field[source, :, 0], field[source, :, 1], passage.antenna_heading[source] - heading
+    )
     ratio = (x * model[:, 0].conj() + y * model[:, 1].conj())[strong[source]]
     flipped, delay, error, misfit = fit_delay(np.angle(ratio), passage.frequency[strong[source]])
     return ZeroOffset(flipped, delay, error, misfit, float(passage.offset[source]))

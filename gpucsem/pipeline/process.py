@@ -47,7 +47,7 @@ def run_process(
 
     used = settings.sections(*_STACK_SECTIONS, *(() if until else _ORIENT_SECTIONS))
     stamps = _stamps(root, stage.ids if is_survey else [])
-    record = {
+    record: dict[str, Any] = {
         key: attributes[key] for key in ("name", "crs", "water_conductivity") if key in attributes
     }
     record |= {"settings": used, "stamps": stamps, "stage": until or "orient"}

@@ -14,8 +14,8 @@ Point = tuple[Number, Number]
 class EarthModel(Section):
     water_depth: Positive = 1000.0
     water_conductivity: Positive = 3.3
-    conductivities: list[Positive] = Field([1.0, 0.02, 1.0], min_length=1)
-    thicknesses: list[Positive] = Field([1000.0, 100.0])
+    conductivities: list[Positive] = Field(default=[1.0, 0.02, 1.0], min_length=1)
+    thicknesses: list[Positive] = Field(default=[1000.0, 100.0])
 
     @model_validator(mode="after")
     def _layers(self) -> Self:
@@ -29,8 +29,8 @@ class SourceModel(Section):
     period: Positive = 4.0
     current: Positive = 1000.0
     dipole_length: Positive = 250.0
-    height: Number = Field(40.0, ge=5)
-    highest_harmonic: Count = Field(13, le=127)
+    height: Number = Field(default=40.0, ge=5)
+    highest_harmonic: Count = Field(default=13, le=127)
     sample_rate: Positive = 50.0
 
 
@@ -38,7 +38,7 @@ class NoiseModel(Section):
     electric: NonNegative = 5e-9
     magnetic: NonNegative = 2e-6
     red_corner: NonNegative = 0.05
-    bursts_per_hour: NonNegative = Field(0.0, le=3600)
+    bursts_per_hour: NonNegative = Field(default=0.0, le=3600)
     burst_size: NonNegative = 100.0
 
 
@@ -62,7 +62,9 @@ class ReceiverModel(Section):
     heading: Number = 0.0
     clock_offset: Number = 0.0
     sample_rate: Positive = 62.5
-    channels: Annotated[list[Channel], Field(min_length=1)] = Field(["Ex", "Ey", "Hx", "Hy"])
+    channels: Annotated[list[Channel], Field(min_length=1)] = Field(
+        default=["Ex", "Ey", "Hx", "Hy"]
+    )
 
 
 class Scenario(Section):
@@ -72,7 +74,7 @@ class Scenario(Section):
     crs: str = "EPSG:32631"
     origin: Point = (500000.0, 6700000.0)
     start_time: datetime = datetime(2026, 1, 1, tzinfo=UTC)
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
     earth: EarthModel = Field(default_factory=EarthModel)
     source: SourceModel = Field(default_factory=SourceModel)
     noise: NoiseModel = Field(default_factory=NoiseModel)

@@ -37,7 +37,7 @@ __device__ void check(const sample_t* x, long long n, long long stretch, double 
     }
 }
 
-extern "C" __global__ void __launch_bounds__(THREADS)
+extern "C" __global__ void __launch_bounds__(THREADS, 4)
 period_sums(const sample_t* samples, const long long* first, const double* table,
             long long n_period, long long n_row, long long n_table, long long stretch,
             double* sums, double* health) {

@@ -4,7 +4,8 @@
 scores each window by its squared residual over the stack's median, averaged over harmonics and
 channels because a burst hits them all, drops high scores and refits a parabola, three times.
 Near the source a parabola leaves a cubic, whose size follows from the slope; residuals below
-it are no outliers. The result is the fitted line at the stack's centre, or the parabola where curvature is clear.
+it are no outliers.
+The result is the fitted line at the stack's centre, or the parabola where curvature is clear.
 
 ``mean`` and ``median`` are those of Myer et al. (2011), with errors from a linear trend.
 """

@@ -97,6 +97,12 @@ def _impossible_value(dtype: np.dtype) -> Any:
     ).max
 
 
+def _stores_every_chunk(metadata: dict[str, Any]) -> bool:
+    # The attribute alone is not enough: other programs copy it into arrays of their own.
+    fills = ("Infinity", ["Infinity", "Infinity"], "/", 2**16 - 1, 2**31 - 1, 2**63 - 1)
+    return "all_chunks_stored" in metadata["attributes"] and metadata.get("fill_value") in fills
+
+
 def create_array(
     node: Location,
     dimensions: Mapping[str, int],
@@ -178,7 +184,7 @@ class LocationStore(Store):
         data = (self.root / key).read(*span)
         if data is None and (chunk := re.fullmatch(r"(?:(.*)/)?c(?:/\d+)*", key)):
             array = read_metadata(self.root / (chunk[1] or "")) or {"attributes": {}}
-            if array["attributes"].get("all_chunks_stored"):
+            if _stores_every_chunk(array):
                 raise StorageError(f"The chunk {self.root / key} is lost. Restore it from a copy.")
         return data
 

@@ -48,7 +48,7 @@ class ReceiverAttributes(SeriesAttributes):
 class ChannelAttributes(Attributes):
     scale: Number
     clip_level: Positive | None = None
-    gain_changes: list[tuple[int, Positive]] = Field([])
+    gain_changes: list[tuple[int, Positive]] = Field(default=[])
 
 
 class TowAttributes(Attributes):

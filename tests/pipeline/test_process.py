@@ -197,8 +197,7 @@ def test_stores_at_a_url(run):
 
 
 def test_a_silent_source_and_a_dead_receiver_are_results(survey, tmp_path):
-    config = {"write_empty_chunks": True}
-    with zarr.config.set({"array": config}):
+    with zarr.config.set({"array.write_empty_chunks": True}):
         zarr.open_array(survey / "tows/L1/current")[50 * 600 : 50 * 900] = 0
         for channel in ("Ex", "Ey", "Hx", "Hy"):
             zarr.open_array(survey / "receivers/B" / channel)[:] = 0

@@ -9,7 +9,7 @@ from tests.rig.emulator import emulate
 
 SEEDED_BUGS = {
     "address": "out[threadIdx.x] = out[threadIdx.x + 1];",
-    "thread": "__shared__ double s[64]; s[threadIdx.x] = 1; out[threadIdx.x] = s[63 - threadIdx.x];",
+    "thread": "__shared__ double s[64]; s[threadIdx.x] = 1; out[threadIdx.x] = s[0];",
 }
 
 if __name__ == "__main__":
