@@ -80,8 +80,15 @@ class StackSettings(Section):
 
 
 class OrientationSettings(Section):
-    method: Literal["gamma", "given"] = Field(
-        default="gamma", description="Where headings come from."
+    method: Literal["fit", "gamma", "given"] = Field(
+        default="fit", description="Where headings come from."
+    )
+    fit_min_offset: Positive = Field(default=700.0, description="Fit: nearest offset, in m.")
+    fit_max_offset: Positive = Field(
+        default=5000.0, le=1e5, description="Fit: farthest offset, in m."
+    )
+    weights: Literal["bins", "inverse-square"] = Field(
+        default="bins", description="Γ sums: a median over offset bins, or weights of 1/model²."
     )
     min_offset: NonNegative = Field(default=2000.0, description="Γ sums: nearest offset, in m.")
     max_offset: Positive = Field(
@@ -91,11 +98,15 @@ class OrientationSettings(Section):
     tolerance: Positive = Field(
         default=5.0, description="Headings that differ by more than this, in degrees, are flagged."
     )
+    navigation_tolerance: Positive = Field(
+        default=50.0, description="A closest approach this far from navigation's, in m, is flagged."
+    )
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
-        if self.min_offset >= self.max_offset:
-            raise ValueError("min_offset must be below max_offset")
+        for prefix in ("", "fit_"):
+            if getattr(self, f"{prefix}min_offset") >= getattr(self, f"{prefix}max_offset"):
+                raise ValueError(f"{prefix}min_offset must be below {prefix}max_offset")
         return self
 
 
@@ -108,7 +119,9 @@ class ClockSettings(Section):
 
 class EarthSettings(Section):
     seabed_conductivity: Positive | None = Field(
-        default=None, le=100, description="Of the top sediment, in S/m. No default."
+        default=None,
+        le=100,
+        description="In S/m, for models that are not fitted. They take 1 without it.",
     )
 
 

@@ -1,38 +1,66 @@
-"""Weigh the evidence of all tows into one heading and one clock offset, with flags."""
+"""Weigh the evidence of all tows into one heading and one clock, with flags."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gpucsem.config import OrientationSettings, Settings
 from gpucsem.conventions import angle_difference, wrap_heading
+from gpucsem.earth.layered import Seabed
 from gpucsem.flags import ReceiverFlag
+from gpucsem.orientation.clock import Clock, estimate_clock
+from gpucsem.orientation.fit import Fit, fit_heading
 from gpucsem.orientation.gamma import GammaHeading, gamma_heading
 from gpucsem.orientation.passage import Passage
-from gpucsem.orientation.zero_offset import ZeroOffset, compare_with_table
+from gpucsem.orientation.zero_offset import compare_with_table, navigation_shift
+from gpucsem.timescale import to_datetime64
 
 _ON_LINE = 500.0  # m to one side, up to which Γ sums hold
-_ZERO_OFFSET = 200.0  # m, up to which the table hardly depends on the seabed
 _POLARITY_OFFSET = 600.0  # m, up to which the seabed cannot turn the phase by 90°
-_PHASE_MISFIT = 4.0  # degrees
 _SHORT_TOW_EDGES = np.arange(600.0, 2001.0, 200.0)
+_WORST_FIT = 0.4  # a median relative residual beyond which the model explains nothing
+
+
+@dataclass
+class Heading:
+    """What one field, E or H, says. `delays` are by passage number."""
+
+    gamma: GammaHeading
+    value: float
+    error: float
+    delays: dict[int, float]
+    flags: ReceiverFlag
+    fit: Fit | None = None
 
 
 @dataclass
 class Estimate:
-    """What is known of one receiver. Each number is NaN until it has been found."""
+    """What is known of one receiver. A number that could not be found is NaN."""
 
-    heading: float = np.nan
-    heading_error: float = np.nan
-    heading_e: float = np.nan
-    heading_h: float = np.nan
-    clock_offset: float = np.nan
-    clock_offset_error: float = np.nan
-    phase_misfit: float = np.nan
-    flags: ReceiverFlag = field(default_factory=lambda: ReceiverFlag(0))
-    gamma: dict[str, GammaHeading] = field(default_factory=dict)
+    heading: float
+    heading_error: float
+    by_field: dict[str, Heading]
+    clock: Clock
+    navigation_shift: float
+    flags: ReceiverFlag
+
+    def row(self) -> dict[str, Any]:
+        """Return the receiver table's entries."""
+        row: dict[str, Any] = {"heading": self.heading, "heading_error": self.heading_error}
+        for kind, found in self.by_field.items():
+            row[f"heading_{kind.lower()}"] = found.value
+            row[f"heading_{kind.lower()}_error"] = found.error
+            row[f"fit_misfit_{kind.lower()}"] = found.fit.misfit if found.fit else np.nan
+        for key in ("offset", "offset_error", "drift", "drift_error"):
+            row[f"clock_{key}"] = getattr(self.clock, key)
+        return row | {
+            "clock_time": to_datetime64(np.float64(self.clock.time)),
+            "phase_misfit": self.clock.phase_misfit,
+            "navigation_shift": self.navigation_shift,
+            "flags": np.uint16(self.flags),
+        }
 
 
 def bin_edges(options: OrientationSettings) -> np.ndarray:
@@ -44,85 +72,99 @@ def estimate_receiver(
     passages: Sequence[Passage], given: float, settings: Settings, xp: Any = np
 ) -> Estimate:
     """Estimate from every tow that passes. `given` is the input's heading, or NaN."""
-    options, found = settings.orientation, Estimate()
-    seabed = settings.earth.seabed_conductivity or 1.0
-    table = seabed if settings.clock.table == "layered" else None
-    _heading_from_gamma(found, passages, options, table, xp)
-
-    if abs(angle_difference(found.heading_e, found.heading_h)) > options.tolerance:
-        found.flags |= ReceiverFlag.E_H_DISAGREE
-    if abs(angle_difference(found.heading, given)) > options.tolerance:
-        found.flags |= ReceiverFlag.GIVEN_HEADING_DISAGREES
-    _clock_from_zero_offset(found, passages, table)
+    options = settings.orientation
+    seabed = Seabed((settings.earth.seabed_conductivity or 1.0,))
+    layered = settings.clock.table == "layered"
+    by_field = {}
+    for kind in "EH":
+        by_field[kind] = _from_gamma(passages, kind, options, seabed, layered, xp)
+        if options.method != "gamma":
+            _refine_by_fit(by_field[kind], passages, kind, options)
+    e, h = by_field.values()
+    used = h if np.isnan(e.value) and not np.isnan(h.value) else e
+    heading, error, flags = used.value, used.error, used.flags
+    if used is h:
+        flags |= ReceiverFlag.HEADING_FROM_H
+    apart = abs(angle_difference(e.value, h.value))
+    if apart > options.tolerance + 2 * np.nan_to_num(np.hypot(e.error, h.error)):
+        flags |= ReceiverFlag.E_H_DISAGREE
+    if apart > 90:
+        flags |= ReceiverFlag.DOUBTFUL_POLARITY
+    if abs(angle_difference(heading, given)) > options.tolerance:
+        flags |= ReceiverFlag.GIVEN_HEADING_DISAGREES
     if options.method == "given":
-        found.heading, found.heading_error = wrap_heading(given), np.nan
-        found.flags &= ~(ReceiverFlag.HEADING_FROM_H | ReceiverFlag.DOUBTFUL_POLARITY)
-    if np.isnan(found.heading):
-        found.flags |= ReceiverFlag.NO_HEADING
-    if found.heading_error > 3.0:
-        found.flags |= ReceiverFlag.UNCERTAIN_HEADING
-    if np.isnan(found.clock_offset):
-        found.flags |= ReceiverFlag.NO_CLOCK
-    return found
-
-
-def _heading_from_gamma(
-    found: Estimate,
-    passages: Sequence[Passage],
-    options: OrientationSettings,
-    table: float | None,
-    xp: Any,
-) -> None:
-    by_distance = sorted(passages, key=lambda passage: passage.crossline_distance)
-    on_line = [passage for passage in by_distance if passage.crossline_distance <= _ON_LINE]
-    used = on_line or by_distance[:1]
-    if used and not on_line:
-        found.flags |= ReceiverFlag.OFF_LINE
-    for kind in "HE":  # E last, as it is the better one
-        gamma = found.gamma[kind] = gamma_heading(used, kind, bin_edges(options), xp)
-        if np.isnan(gamma.heading):
-            gamma = gamma_heading(used, kind, _SHORT_TOW_EDGES, xp)
-        checks = _compare(used, kind, gamma.heading, table)
-        if not checks:
-            continue
-        nearest = min(checks, key=lambda check: check.distance)
-        found.heading = float(wrap_heading(gamma.heading + 180 * nearest.flipped))
-        found.heading_error = gamma.error
-        setattr(found, f"heading_{kind.lower()}", found.heading)
-        found.flags &= ~(ReceiverFlag.HEADING_FROM_H | ReceiverFlag.DOUBTFUL_POLARITY)
-        if kind == "H":
-            found.flags |= ReceiverFlag.HEADING_FROM_H
-        opposed = abs(angle_difference(found.heading, found.heading_h)) > 90
-        if opposed or nearest.distance > _POLARITY_OFFSET or nearest.misfit > 30:
-            found.flags |= ReceiverFlag.DOUBTFUL_POLARITY
-
-
-def _compare(
-    passages: Sequence[Passage], kind: str, heading: float, table: float | None
-) -> list[ZeroOffset]:
+        heading, error = wrap_heading(given), np.nan
+        flags &= ~(ReceiverFlag.HEADING_FROM_H | ReceiverFlag.FIT_FAILED)
     if np.isnan(heading):
-        return []
-    checks = (compare_with_table(passage, kind, heading, table) for passage in passages)
-    return [check for check in checks if check]
+        flags = ReceiverFlag.NO_HEADING
+    if error > 3.0:
+        flags |= ReceiverFlag.UNCERTAIN_HEADING
+
+    table = (used.fit.seabed if used.fit else seabed) if layered else None
+    own = {
+        kind: heading if np.isnan(found.value) else found.value for kind, found in by_field.items()
+    }
+    clock, clock_flags = estimate_clock(passages, own, table, used.fit)
+    shifts = [
+        navigation_shift(passage, own["E"], np.nan_to_num(clock.offset), table)
+        for passage in passages
+    ]
+    shift = max((value for value in shifts if not np.isnan(value)), key=abs, default=np.nan)
+    if abs(shift) > options.navigation_tolerance:
+        flags |= ReceiverFlag.NAVIGATION_DISAGREES
+    return Estimate(heading, error, by_field, clock, shift, flags | clock_flags)
 
 
-def _clock_from_zero_offset(
-    found: Estimate, passages: Sequence[Passage], table: float | None
+def _from_gamma(
+    passages: Sequence[Passage],
+    kind: str,
+    options: OrientationSettings,
+    seabed: Seabed,
+    layered: bool,
+    xp: Any,
+) -> Heading:
+    numbers = sorted(range(len(passages)), key=lambda n: passages[n].crossline_distance)
+    on_line = [n for n in numbers if passages[n].crossline_distance <= _ON_LINE]
+    flags = ReceiverFlag(0) if on_line else ReceiverFlag.OFF_LINE
+    used = {n: passages[n] for n in on_line or numbers[:1]}
+    model = seabed if options.weights == "inverse-square" else None
+    gamma = best = gamma_heading(list(used.values()), kind, bin_edges(options), model, xp)
+    if np.isnan(gamma.heading):
+        best = gamma_heading(list(used.values()), kind, _SHORT_TOW_EDGES, model, xp)
+    table = seabed if layered else None
+    checks = {
+        n: c for n, p in used.items() if (c := compare_with_table(p, kind, best.heading, table))
+    }
+    if not checks:
+        return Heading(gamma, np.nan, np.nan, {}, flags)
+    nearest = min(checks.values(), key=lambda check: check.distance)
+    if nearest.distance > _POLARITY_OFFSET or nearest.misfit > 30:
+        flags |= ReceiverFlag.DOUBTFUL_POLARITY
+    delays = {n: check.delay for n, check in checks.items() if check.flipped == nearest.flipped}
+    return Heading(
+        gamma, float(wrap_heading(best.heading + 180 * nearest.flipped)), best.error, delays, flags
+    )
+
+
+def _refine_by_fit(
+    found: Heading, passages: Sequence[Passage], kind: str, options: OrientationSettings
 ) -> None:
-    close = [passage for passage in passages if passage.offset.min() <= _ZERO_OFFSET]
-    for kind in "HE":  # H first, as it depends less on the model
-        own = getattr(found, f"heading_{kind.lower()}")
-        checks = _compare(close, kind, own, table)
-        checks = [check for check in checks if check.distance <= _ZERO_OFFSET]
-        explained = [check for check in checks if check.misfit <= _PHASE_MISFIT]
-        if len(explained) < len(checks):
-            found.flags |= ReceiverFlag.PHASE_UNEXPLAINED
-        if not explained:
-            continue
-        delays = np.array([check.delay for check in explained])
-        errors = np.array([check.delay_error for check in explained])
-        found.clock_offset = float(np.average(delays, weights=errors**-2))
-        error = errors.mean() * (1 if kind == "H" else 6)  # E's table is good to about 3°
-        found.clock_offset_error = float(np.hypot(error, delays.std()))
-        found.phase_misfit = max(check.misfit for check in explained)
+    trusted = not found.flags and not np.isnan(found.value)
+    offsets = (options.fit_min_offset, options.fit_max_offset)
+    fit = fit_heading(passages, kind, offsets, (found.value, found.delays) if trusted else None)
+    if fit is None or fit.misfit > _WORST_FIT:
+        found.flags |= ReceiverFlag.FIT_FAILED
         return
+    found.flags = ReceiverFlag.DOUBTFUL_POLARITY if fit.doubtful else ReceiverFlag(0)
+    if trusted:
+        feathering = max(
+            np.abs(angle_difference(p.antenna_heading, p.course)).mean() for p in passages
+        )
+        if (
+            abs(angle_difference(fit.heading, found.value, 180))
+            > options.tolerance + 2 * feathering
+        ):
+            found.flags |= ReceiverFlag.GAMMA_DISAGREES
+        if abs(angle_difference(fit.heading, found.value)) > 90:
+            found.flags |= ReceiverFlag.DOUBTFUL_POLARITY
+    found.value, found.error, found.fit = fit.heading, fit.error, fit

@@ -10,13 +10,13 @@ import numpy as np
 from gpucsem.backend import array_module, to_host
 from gpucsem.backend.kernels import launch
 from gpucsem.conventions import Array, angle_difference
+from gpucsem.earth.layered import Seabed
+from gpucsem.earth.profile import HankelGrid, Profile
 from gpucsem.orientation.passage import Passage
 
 KERNEL = Path(__file__).with_name("gamma_grid.cu")
 ANGLES = np.arange(0.0, 180.0, 1.0)
 """The headings, in degrees, at which the misfit is given."""
-
-_SIGNAL_TO_NOISE = 4.0
 
 
 @dataclass(frozen=True)
@@ -49,45 +49,59 @@ def gamma_grid(x: Array, y: Array, starts: Array, angles: Array) -> tuple[Array,
 
 
 def gamma_heading(
-    passages: Sequence[Passage], kind: str, edges: np.ndarray, xp: Any = np
+    passages: Sequence[Passage],
+    kind: str,
+    edges: np.ndarray,
+    model: Seabed | None = None,
+    xp: Any = np,
 ) -> GammaHeading:
     """Find the heading that minimises Ey (`kind` "E") or Hx ("H") in bins of offset.
 
-    Data that hold only noise are left out. The heading is NaN if none remain.
+    Data that hold only noise are left out. The heading is NaN if none remain. With a `model`,
+    data are weighted by its inverse squared field and summed, instead of the median over bins.
     """
     n_bin = len(edges) - 1
-    sums, misfit = np.zeros((n_bin, 3)), np.zeros((n_bin, len(ANGLES)))
-    headings = []
+    misfit, doubled, headings = np.zeros((n_bin, len(ANGLES))), 0j, []
     for passage in passages:
-        field, power, noise = passage.pair(kind)
-        strong = (power > _SIGNAL_TO_NOISE**2 * noise) & np.isfinite(power)
-        # A lone strong datum among many weak ones is a noise spike.
         bins = np.searchsorted(edges, passage.offset, "right") - 1
-        inside = (bins >= 0) & (bins < n_bin)
-        member = (bins == np.arange(n_bin)[:, None]).astype(float)
-        share = member @ strong / np.maximum(member @ np.isfinite(power), 1)
-        strong &= inside[:, None] & (share[np.clip(bins, 0, n_bin - 1)] >= 0.4)
+        strong = passage.has_signal(kind, bins) & ((bins >= 0) & (bins < n_bin))[:, None]
+        field, rows = passage.pair(kind)[0].copy(), np.flatnonzero(strong.any(axis=1))
+        if model and rows.size:
+            field[rows] /= _model_amplitude(passage, rows, kind, model)
         order = np.argsort(bins[np.nonzero(strong)[0]], kind="stable")
         x, y = field[strong][order].T
         if kind == "H":
             x, y = y, -x  # H lies across the line
-        starts = np.concatenate([[0], np.cumsum(member @ strong.sum(axis=1))]).astype(np.int64)
+        starts = np.searchsorted(np.sort(bins[np.nonzero(strong)[0]]), np.arange(n_bin + 1))
         inputs = (x, y, starts, np.radians(ANGLES - passage.course))
         sums, grid = map(
             to_host, gamma_grid(*(xp.asarray(np.ascontiguousarray(a)) for a in inputs))
         )
-        angle = np.degrees(np.arctan2(-2 * sums[:, 1], sums[:, 0] - sums[:, 2])) / 2
-        headings.append(np.where(np.diff(starts) > 0, (passage.course + angle) % 180, np.nan))
+        # Eq. 8 is the angle of this number, halved.
+        twice = (sums[:, 0] - sums[:, 2] - 2j * sums[:, 1]) * np.exp(
+            2j * np.radians(passage.course)
+        )
+        headings.append(np.where(np.diff(starts) > 0, np.angle(twice, deg=True) / 2 % 180, np.nan))
+        doubled += twice.sum()
         misfit += np.nan_to_num(grid)
     found = np.array(headings).reshape(-1, n_bin)
     values = found[np.isfinite(found)]
     if not values.size:
         return GammaHeading(np.nan, np.nan, np.full(n_bin, np.nan), np.full(len(ANGLES), np.nan))
-    heading = axial_median(values)
+    heading = float(np.angle(doubled, deg=True) / 2 % 180) if model else axial_median(values)
     scatter = 1.4826 * np.median(np.abs(angle_difference(values, heading, 180)))
     error = 1.2533 * scatter / np.sqrt(values.size - 1) if values.size > 1 else np.nan
     by_bin = np.array([axial_median(column[np.isfinite(column)]) for column in found.T])
     return GammaHeading(heading, error, by_bin, misfit.sum(axis=0) / values.size)
+
+
+def _model_amplitude(passage: Passage, rows: np.ndarray, kind: str, model: Seabed) -> np.ndarray:
+    length = passage.dipole_length
+    offset = np.maximum(passage.offset[rows], length)
+    inline = np.stack([offset, 0 * offset, passage.separation()[rows, 2]], axis=1)
+    grid = HankelGrid(offset.min() - length / 2, offset.max() + length / 2)
+    profile = Profile(grid, inline, length, passage.frequency, passage.water)
+    return np.linalg.norm(profile.field(profile.admittance(model), kind), axis=-1, keepdims=True)
 
 
 def axial_median(degrees: np.ndarray) -> float:

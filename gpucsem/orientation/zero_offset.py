@@ -8,9 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpucsem.conventions import to_frame
-from gpucsem.earth.layered import LayeredEarth, seabed_fields
+from gpucsem.earth.layered import Seabed, seabed_fields
 from gpucsem.earth.wholespace import wire_fields
 from gpucsem.orientation.passage import Passage, pair_columns
+
+ZERO_OFFSET = 200.0
+"""The distance in m up to which the table hardly depends on the seabed."""
 
 _SIGNAL_TO_NOISE = 3.0
 
@@ -47,29 +50,29 @@ def fundamental(frequency: np.ndarray) -> float:
     return float(frequency.min())
 
 
-def table_fields(passage: Passage, source: int, seabed: float | None) -> np.ndarray:
+def table_fields(
+    passage: Passage, source: int, frequency: np.ndarray, seabed: Seabed | None
+) -> np.ndarray:
     """Model Ex, Ey, Hx, Hy (n_frequency, 4) in the antenna's frame; without a seabed if None."""
-    heading = passage.antenna_heading[source]
-    x, y = to_frame(-passage.north[source], -passage.east[source], heading)
-    separation = np.array([x, y, np.clip(passage.height[source], 2.0, passage.water_depth)])
-    length, frequency, water = passage.dipole_length, passage.frequency, passage.water_conductivity
+    separation, length = passage.separation()[source], passage.dipole_length
     if seabed is None:
-        return wire_fields(separation[None], length, frequency, water)[0][:, [0, 1, 3, 4]]
-    earth = LayeredEarth(water, passage.water_depth, (seabed,))
-    return seabed_fields(earth, separation, length, frequency)
+        return wire_fields(separation[None], length, frequency, passage.water[0])[0][
+            :, [0, 1, 3, 4]
+        ]
+    return seabed_fields(passage.water, seabed, separation, length, frequency)
 
 
 def compare_with_table(
-    passage: Passage, kind: str, heading: float, seabed: float | None
+    passage: Passage, kind: str, heading: float, seabed: Seabed | None
 ) -> ZeroOffset | None:
     """Compare "E" or "H", at the nearest stack that has signal, for a trial heading."""
     field, power, noise = passage.pair(kind)
     strong = power > _SIGNAL_TO_NOISE**2 * noise
     usable = np.flatnonzero(strong.mean(axis=1) >= 0.5)
-    if not usable.size:
+    if not usable.size or np.isnan(heading):
         return None
     source = usable[passage.offset[usable].argmin()]
-    model = table_fields(passage, source, seabed)[:, pair_columns(kind)]
+    model = table_fields(passage, source, passage.frequency, seabed)[:, pair_columns(kind)]
     x, y = to_frame(
         field[source, :, 0], field[source, :, 1], passage.antenna_heading[source] - heading
     )
@@ -98,3 +101,42 @@ def fit_delay(phase: np.ndarray, frequency: np.ndarray) -> tuple[bool, float, fl
     error = np.sqrt(scatter + (np.radians(0.5) * omega.sum() / (omega @ omega)) ** 2)
     misfit = np.degrees(np.sqrt(np.mean(residual**2)))
     return flipped, float(trials[best] + step), float(error), float(misfit)
+
+
+def navigation_shift(
+    passage: Passage, heading: float, delay: float, seabed: Seabed | None
+) -> float:
+    """Return how far along the course, in m, the closest approach lies beyond navigation's.
+
+    Inline E changes sign under each electrode. The middle of the two flips is compared with the
+    model's, which allows for feathering. NaN if the flips are not both seen.
+    """
+    lowest = passage.frequency.argmin()
+    near = np.flatnonzero(passage.offset < passage.dipole_length / 2 + 500)
+    if np.isnan(heading) or passage.offset.min() > ZERO_OFFSET:
+        return np.nan
+    x, y = passage.field[near, lowest, :2].T * np.exp(
+        -2j * np.pi * passage.frequency[lowest] * delay
+    )
+    along = to_frame(passage.north, passage.east, passage.course)[0][near]
+    measured = _between_flips(
+        along, to_frame(x, y, passage.antenna_heading[near] - heading)[0].real
+    )
+    if np.isnan(measured):
+        return np.nan
+    modelled = [
+        table_fields(passage, source, passage.frequency[[lowest]], seabed)[0, 0]
+        for source in near.tolist()
+    ]
+    return measured - _between_flips(along, np.real(modelled))
+
+
+def _between_flips(along: np.ndarray, field: np.ndarray) -> float:
+    deepest = np.nan_to_num(field).argmin()
+    outside = np.flatnonzero(~(field < 0))
+    before, after = outside[outside < deepest], outside[outside > deepest]
+    if not (field[deepest] < 0 and before.size and after.size):
+        return np.nan
+    left = np.array([before[-1], after[0] - 1])
+    share = field[left] / (field[left] - field[left + 1])
+    return float(np.mean(along[left] + share * (along[left + 1] - along[left])))

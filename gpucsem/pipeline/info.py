@@ -8,7 +8,7 @@ from gpucsem.location import Location, PathOrUrl
 from gpucsem.pipeline.scheduling import UNREADABLE
 from gpucsem.store import nodes
 from gpucsem.store.survey import Survey
-from gpucsem.timescale import iso_time, unix_seconds
+from gpucsem.timescale import iso_time
 
 _RECEIVER_COLUMNS = ("easting", "northing", "depth", "heading", "heading_error", "clock_offset")
 
@@ -36,13 +36,17 @@ def _survey(location: Location) -> dict[str, Any]:
         except UNREADABLE as error:
             unreadable[name] = str(error)
             continue
-        receivers[name] = receiver.attributes.model_dump(mode="json", exclude_none=True)
+        receivers[name] = receiver.attributes.model_dump(
+            mode="json", exclude_defaults=True, exclude={"clock_checks"}
+        )
         receivers[name] |= {"channels": list(receiver.channels), "samples": receiver.n_sample}
     for name in survey.tow_ids:
         tow = survey.tow(name)
-        tows[name] = tow.attributes.model_dump() | {
-            "start_time": iso_time(unix_seconds(tow.current.start_time)),
-            "hours": tow.samples().size / tow.current.sample_rate / 3600,
+        first, last = tow.navigation["time"][[0, -1]]
+        tows[name] = tow.attributes.model_dump(include={"dipole_length", "period"}) | {
+            "start_time": iso_time(first),
+            "hours": float(last - first) / 3600,
+            "current": "recorded" if tow.current else "nominal",
         }
     return {"receivers": receivers, "tows": tows, "unreadable": unreadable}
 

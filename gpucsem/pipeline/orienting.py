@@ -19,6 +19,7 @@ from gpucsem.pipeline.scheduling import UNREADABLE, run_units
 from gpucsem.pipeline.stacking import without
 from gpucsem.pipeline.summary import log_doubts
 from gpucsem.store import results
+from gpucsem.timescale import from_datetime64
 
 _HORIZONTAL = ("Ex", "Ey", "Hx", "Hy")
 _DOUBTS = ReceiverFlag.DOUBTFUL_POLARITY | ReceiverFlag.OFF_LINE | ReceiverFlag.UNCERTAIN_HEADING
@@ -49,6 +50,12 @@ class OrientingStage:
                 self.rows[name] = [present[row] for row in kept]
         given = self.table.get("given_heading", self.table.get("heading"))
         self.given = np.full(len(self.ids), np.nan) if given is None else given.values.astype(float)
+        places = self.table[["easting", "northing", "depth"]].to_dataarray().values
+        for name, place in zip(self.ids, places.T, strict=True):
+            if name not in self.failures and not (np.isfinite(place).all() and place[2] > 0):
+                raise InputError(
+                    f"Receiver {name} needs an easting, a northing and a positive depth."
+                )
         if settings.orientation.method == "given":
             require_headings(dict(zip(self.ids, self.given, strict=True)), self.failures)
 
@@ -67,12 +74,9 @@ class OrientingStage:
         table = {
             key: self.table[key].values for key in ("receiver", "easting", "northing", "depth")
         }
-        for key in sorted(vars(found[0]).keys() - {"gamma", "flags"}):
-            table[key] = np.array([getattr(estimate, key) for estimate in found])
-        table |= {
-            "given_heading": self.given,
-            "flags": np.array([e.flags for e in found], np.uint16),
-        }
+        rows = [estimate.row() for estimate in found]
+        table |= {key: np.array([row[key] for row in rows]) for key in rows[0]}
+        table["given_heading"] = self.given
         attributes = {"clock_applied": self.settings.clock.apply}
         results.write_table(
             root / "receivers", {k: (["receiver"], v) for k, v in table.items()}, attributes
@@ -91,7 +95,8 @@ class OrientingStage:
             ("misfit", "angle", "misfit"),
         ):
             values = [
-                [getattr(estimate.gamma[kind], source) for kind in "EH"] for estimate in found
+                [getattr(estimate.by_field[kind].gamma, source) for kind in "EH"]
+                for estimate in found
             ]
             evidence[key] = (["receiver", "kind", axis], values)
         results.write_table(root / "orientation", evidence, {})
@@ -121,9 +126,15 @@ class OrientingStage:
             rotate_block(
                 block, list(map(str, tow["component"].values)), tow.attrs["heading"] - found.heading
             )
-            if self.settings.clock.apply and np.isfinite(found.clock_offset):
-                omega = 2 * np.pi * tow["frequency"].values
-                block["field"] *= np.exp(-1j * omega * found.clock_offset)[:, None]
+            if self.settings.clock.apply and np.isfinite(found.clock.offset):
+                times = from_datetime64(
+                    tow.isel(receiver=self.rows[tow_id].index(name))["time"].values
+                )
+                cycles = np.outer(found.clock.at(times), tow["frequency"].values)
+                block["field"] *= np.exp(-2j * np.pi * cycles)[..., None]
+            if found.flags & ReceiverFlag.E_H_DISAGREE:
+                magnetic = np.isin(tow["component"].values.tolist(), ["Hx", "Hy"])
+                block["flags"][..., magnetic] |= int(DataFlag.DOUBTFUL_HEADING)
             if found.flags & _DOUBTS and self.settings.orientation.method != "given":
                 block["flags"] |= int(DataFlag.DOUBTFUL_HEADING)
             results.write_block(root, tow_id, self.rows[tow_id].index(name), block)
@@ -146,12 +157,14 @@ class OrientingStage:
             tow["source_easting"].values.astype(float) - float(receiver["easting"]),
             depth - tow["source_depth"].values,
             tow["source_heading"].values,
+            from_datetime64(tow["time"].values),
         ])  # fmt: skip
-        known = np.isfinite(place).all(axis=0) & np.isfinite(field).any(axis=(1, 2))
-        north, east, height, heading = place[:, known]
+        known = np.isfinite(place[:4]).all(axis=0) & np.isfinite(field).any(axis=(1, 2))
+        north, east, height, heading, time = place[:, known]
         return Passage(
             field[known], sigma[known], tow["frequency"].values.astype(float), north, east, height,
-            heading, tow.attrs["heading"], tow.attrs["dipole_length"], depth, self.conductivity,
+            heading, time, tow.attrs["heading"], tow.attrs["dipole_length"],
+            (self.conductivity, depth),
         )  # fmt: skip
 
 

@@ -11,11 +11,12 @@ from gpucsem.config import Settings
 from gpucsem.conventions import course_over_ground, wrap_heading
 from gpucsem.errors import InputError, SettingsError
 from gpucsem.flags import DataFlag
+from gpucsem.pipeline.recording import Timing, receiver_timing, timing_of
 from gpucsem.spectra.screening import source_is_off
 from gpucsem.spectra.stack import FEWEST_WINDOWS, MOST_WINDOWS
 from gpucsem.spectra.windows import Trace, WindowStream
 from gpucsem.store.results import Variables
-from gpucsem.store.survey import Receiver, SeriesAttributes, Tow
+from gpucsem.store.survey import Receiver, Tow
 from gpucsem.timescale import iso_time, to_continuous, to_datetime64, to_unix, unix_seconds
 from gpucsem.waveform import strong_harmonics
 
@@ -62,7 +63,7 @@ class TowPlan:
     def windows(
         self,
         traces: Sequence[Trace],
-        clock: SeriesAttributes,
+        timing: Timing,
         stacks: range,
         backend: Backend,
         detect_flat: bool,
@@ -71,21 +72,29 @@ class TowPlan:
         triangle = self.method == "triangle"
         # Either kind of window is centred on the same times.
         steps = np.arange(stacks.start * self.size, stacks.stop * self.size + 1 + triangle)
-        seconds = self.start - start_of(clock) + self.step * (steps + (0.0 if triangle else 0.5))
+        seconds = self.start - timing.start + self.step * (steps + (0.0 if triangle else 0.5))
         cycles = [self.periods_per_window * harmonic for harmonic in self.harmonics]
-        edges = seconds * clock.sample_rate
+        edges = seconds * timing.rate
         return WindowStream(traces, edges, cycles, self.method, backend, detect_flat)
 
     def stacks_within(self, receiver: Receiver) -> range:
         """Return the stacks that overlap a recording."""
-        begin = start_of(receiver.attributes) - self.start
-        end = begin + receiver.n_sample / receiver.attributes.sample_rate
+        timing = receiver_timing(receiver)
+        begin = timing.start - self.start
+        end = begin + receiver.n_sample / timing.rate
         length = self.size * self.step
         return range(max(0, int(begin // length)), min(self.n_stack, int(end // length) + 1))
 
 
-def start_of(series: SeriesAttributes) -> float:
-    return float(to_continuous(unix_seconds(series.start_time)))
+def _source_span(tow: Tow) -> tuple[float, float]:
+    """Return a continuous time at which a period starts, and the source's last known moment."""
+    if tow.current:
+        timing = timing_of(tow.current, f"Tow {tow.id}")
+        return timing.start, timing.start + tow.samples().size / timing.rate
+    assert tow.attributes.waveform_start
+    origin = to_continuous(unix_seconds(tow.attributes.waveform_start))
+    first, last = to_continuous(tow.navigation["time"][[0, -1]])
+    return first + (origin - first) % tow.attributes.period, last
 
 
 def plan_tow(tow: Tow, receivers: Sequence[Receiver], settings: Settings) -> TowPlan:
@@ -100,9 +109,9 @@ def plan_tow(tow: Tow, receivers: Sequence[Receiver], settings: Settings) -> Tow
             f"stack.seconds = {seconds:g} does not suit tow {tow.id}, whose period is {period:g} s."
             f" Choose from {FEWEST_WINDOWS * period:g} to {MOST_WINDOWS * max(step, 1):g}."
         )
-    origin, fixes = start_of(tow.current), to_continuous(tow.navigation["time"][[0, -1]])
+    (origin, last), fixes = _source_span(tow), to_continuous(tow.navigation["time"][[0, -1]])
     start = origin + step * max(0, np.ceil((fixes[0] - origin) / step - 1))
-    end = min(origin + tow.samples().size / tow.current.sample_rate, fixes[1] + step)
+    end = min(last, fixes[1] + step)
     n_stack = int(((end - start) / step - 1 + 1e-6) // size)
     if n_stack < 1:
         raise InputError(
@@ -118,7 +127,8 @@ def plan_tow(tow: Tow, receivers: Sequence[Receiver], settings: Settings) -> Tow
         )
 
     rates = {f"receiver {r.id}": r.attributes.sample_rate for r in listening}
-    rates[f"the current of tow {tow.id}"] = tow.current.sample_rate
+    if tow.current:
+        rates[f"the current of tow {tow.id}"] = tow.current.sample_rate
     slowest = min(rates, key=lambda name: rates[name])
     nyquist = rates[slowest] / 2
     top = max(settings.spectra.harmonics or [1])
@@ -133,9 +143,19 @@ def plan_tow(tow: Tow, receivers: Sequence[Receiver], settings: Settings) -> Tow
 
 def _current(plan: TowPlan, stacks: range) -> tuple[np.ndarray, np.ndarray]:
     """Return the current's phasors (n_window, n_harmonic), zero where flagged, and flags."""
-    ones = np.ones((len(stacks) * plan.size, len(plan.harmonics)), complex)
-    trace = Trace(plan.tow.samples(), ones[0])
-    stream = plan.windows([trace], plan.tow.current, stacks, Backend("numpy"), detect_flat=False)
+    ones, tow = np.ones((len(stacks) * plan.size, len(plan.harmonics)), complex), plan.tow
+    if tow.waveform:
+        times = plan.window_times[stacks.start * plan.size : stacks.stop * plan.size]
+        amplitude = np.interp(
+            times, to_continuous(tow.navigation["time"]), tow.navigation["amplitude"]
+        )
+        # A first-difference window takes its phase from half a step before its centre.
+        early = 0.0 if plan.method == "triangle" else plan.step / 2
+        unit = tow.waveform.phasors(plan.harmonics) * np.exp(2j * np.pi * plan.frequency * early)
+        return np.outer(amplitude, unit), np.zeros(len(times), np.int32)
+    assert tow.current
+    traces, timing = [Trace(tow.samples(), ones[0])], timing_of(tow.current)
+    stream = plan.windows(traces, timing, stacks, Backend("numpy"), detect_flat=False)
     phasors, flags = np.empty_like(ones), np.empty(len(ones), np.int32)
     with stream.blocks(max(1, int(2**20 / stream.basis.length)), ones) as blocks:
         for span, windows, bits in blocks:
@@ -171,7 +191,7 @@ def measure_source(plan: TowPlan, settings: Settings) -> Source:
     current, flags = _current(plan, range(plan.n_stack))
     flags[source_is_off(current) & (flags == 0)] = DataFlag.SOURCE_OFF
     on = flags == 0
-    moment = np.where(on[:, None], current, 1.0) * plan.tow.attributes.dipole_length
+    moment = np.where(current != 0, current, 1.0) * plan.tow.attributes.dipole_length
     amplitude = (np.abs(current) * on[:, None]).reshape(plan.n_stack, plan.size, -1).sum(axis=1)
     counts = on.reshape(plan.n_stack, -1).sum(axis=1, keepdims=True)
     amplitude /= np.where(counts > 0, counts, np.nan)

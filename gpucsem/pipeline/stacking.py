@@ -11,12 +11,13 @@ from gpucsem.conventions import COMPONENTS, HORIZONTAL_PAIRS
 from gpucsem.errors import InputError, SettingsError
 from gpucsem.flags import DataFlag, ReceiverFlag
 from gpucsem.location import Location
+from gpucsem.pipeline.recording import channel_trace, receiver_levelling, receiver_timing
 from gpucsem.pipeline.scheduling import UNREADABLE, run_units
 from gpucsem.pipeline.source import Source, TowPlan, measure_source, plan_tow
 from gpucsem.pipeline.summary import log_dropped
+from gpucsem.spectra.calibration import level_windows
 from gpucsem.spectra.stack import Stacks, remove_curvature_bias, stack_windows
 from gpucsem.spectra.triangle import NEIGHBOUR_CORRELATION
-from gpucsem.spectra.windows import Trace
 from gpucsem.store import results
 from gpucsem.store.survey import Receiver, Survey
 
@@ -45,7 +46,9 @@ class StackingStage:
         self.failures: dict[str, str] = {}
         for name in self.ids:
             try:
-                self.receivers[name] = survey.receiver(name)
+                receiver = survey.receiver(name)
+                receiver_timing(receiver)
+                self.receivers[name] = receiver
             except UNREADABLE as error:
                 self.failures[name] = str(error)
         if not self.receivers:
@@ -119,8 +122,11 @@ def stack_receiver(
     span = plan.stacks_within(receiver)
     if not span:
         return block
-    traces = [_trace(receiver, channel, shape[1]) for channel in receiver.channels]
-    stream = plan.windows(traces, receiver.attributes, span, backend, settings.spectra.detect_flat)
+    traces = [channel_trace(receiver, channel, plan.frequency) for channel in receiver.channels]
+    levelling = receiver_levelling(receiver)
+    stream = plan.windows(
+        traces, receiver_timing(receiver), span, backend, settings.spectra.detect_flat
+    )
     own = slice(span.start * plan.size, span.stop * plan.size)
     per_block = max(1, int(backend.batch_bytes(_BLOCK_BYTES) / 8 / stream.basis.length / plan.size))
     shaping = (NEIGHBOUR_CORRELATION, 1 / 6) if plan.method == "triangle" else (0.0, 1 / 12)
@@ -128,6 +134,8 @@ def stack_receiver(
     parts = []
     with stream.blocks(per_block * plan.size, source.inverse_moment[own]) as blocks:
         for numbers, windows, flags in blocks:
+            if levelling is not None:
+                windows, flags = level_windows(windows, flags, levelling)
             flags |= backend.xp.asarray(source.flags[own][numbers])[:, None]
             parts.append(stack_windows(windows, flags, plan.size, settings.stack.method, *shaping))
         columns = zip(*(vars(part).values() for part in parts), strict=True)
@@ -147,13 +155,3 @@ def stack_receiver(
         if channel in (x, y) and x in channels and y in channels:
             block["xy_correlation"][at] = stacks.correlation[:, channels.index(x)]
     return block
-
-
-def _trace(receiver: Receiver, channel: str, n_harmonic: int) -> Trace:
-    samples, attributes = receiver.samples(channel), receiver.channels[channel]
-    rail = attributes.clip_level or np.inf
-    rails = (-rail, rail)
-    if samples.stored.kind in "iu":
-        limits = np.iinfo(samples.stored)
-        rails = (max(-rail, limits.min), min(rail, limits.max))
-    return Trace(samples, np.full(n_harmonic, attributes.scale), rails, attributes.gain_changes)

@@ -104,7 +104,11 @@ class Simulation:
                     "start_time": iso_time(epoch + track.begin),
                 }
                 write_tow(
-                    output.build, track.tow.id, source.model_dump(), navigation, (current, clock)
+                    output.build,
+                    track.tow.id,
+                    source.model_dump(include={"dipole_length", "period"}),
+                    navigation,
+                    (current, clock),
                 )
             for number, receiver in enumerate(scenario.receivers):
                 easting, northing = np.add(scenario.origin, receiver.position)

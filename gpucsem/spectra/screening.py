@@ -52,4 +52,4 @@ def source_is_off(current: np.ndarray) -> np.ndarray:
     jumps = (jump > limit) & (np.minimum(amplitude[1:], amplitude[:-1]) > 0)
     off[1:] |= jumps
     off[:-1] |= jumps
-    return off | (current == 0).any(axis=1)
+    return off

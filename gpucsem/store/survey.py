@@ -5,10 +5,10 @@ import json
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from gpucsem.config import Number, Positive, explain
 from gpucsem.conventions import COMPONENTS
@@ -16,6 +16,7 @@ from gpucsem.errors import InputError
 from gpucsem.location import Location, PathOrUrl
 from gpucsem.store import nodes
 from gpucsem.store.samples import SampleReader
+from gpucsem.waveform import Waveform, named_waveform
 
 NAVIGATION = ("time", "easting", "northing", "depth", "heading")
 CHUNK = 2**20
@@ -33,9 +34,15 @@ class SurveyAttributes(Attributes):
     water_conductivity: Positive
 
 
+class ClockCheck(Attributes):
+    time: datetime
+    offset: Number
+
+
 class SeriesAttributes(Attributes):
     sample_rate: Positive
     start_time: datetime
+    clock_checks: list[ClockCheck] = Field(default=[])
 
 
 class ReceiverAttributes(SeriesAttributes):
@@ -43,10 +50,32 @@ class ReceiverAttributes(SeriesAttributes):
     northing: Number
     depth: Positive
     heading: Number | None = None
+    pitch: Number = Field(default=0.0, ge=-90, le=90)
+    roll: Number = Field(default=0.0, ge=-180, le=180)
+
+
+class Response(Attributes):
+    frequency: list[Positive] = Field(min_length=1)
+    amplitude: list[Positive]
+    phase: list[Number]
+
+    @model_validator(mode="after")
+    def _is_table(self) -> Self:
+        if (
+            not len(set(self.frequency))
+            == len(self.frequency)
+            == len(self.amplitude)
+            == len(self.phase)
+        ):
+            raise ValueError("needs distinct frequencies, each with an amplitude and a phase")
+        return self
 
 
 class ChannelAttributes(Attributes):
     scale: Number
+    azimuth: Number | None = None
+    delay: Number = 0.0
+    response: Response | None = None
     clip_level: Positive | None = None
     gain_changes: list[tuple[int, Positive]] = Field(default=[])
 
@@ -54,6 +83,8 @@ class ChannelAttributes(Attributes):
 class TowAttributes(Attributes):
     dipole_length: Positive
     period: Positive
+    waveform: str | Waveform | None = None
+    waveform_start: datetime | None = None
 
 
 Kind = TypeVar("Kind", bound=Attributes)
@@ -87,10 +118,13 @@ class Receiver:
 
 @dataclass(frozen=True)
 class Tow:
+    """A tow has either a recorded `current`, or a nominal `waveform` and a logged amplitude."""
+
     id: str
     node: Location
     attributes: TowAttributes
-    current: SeriesAttributes
+    current: SeriesAttributes | None
+    waveform: Waveform | None
     navigation: dict[str, np.ndarray]
 
     def samples(self) -> SampleReader:
@@ -125,15 +159,24 @@ class Survey:
     def tow(self, name: str) -> Tow:
         node, label = self.root / "tows" / name, f"Tow {name}"
         attributes = _read_attributes(TowAttributes, node, label)
-        current = _read_attributes(SeriesAttributes, node / "current", f"{label}, current")
-        columns = [nodes.read_array(node / key) for key in NAVIGATION]
+        current, waveform, keys = None, attributes.waveform, list(NAVIGATION)
+        if waveform is None or "current" in nodes.child_names(self.root, f"tows/{name}"):
+            current = _read_attributes(SeriesAttributes, node / "current", f"{label}, current")
+            waveform = None
+        elif attributes.waveform_start is None:
+            raise InputError(f"{label}: a nominal waveform needs the attribute waveform_start.")
+        else:
+            keys.append("amplitude")
+        if isinstance(waveform, str):
+            waveform = named_waveform(waveform)
+        columns = [nodes.read_array(node / key) for key in keys]
         if any(c.shape != (columns[0].size,) or c.dtype.kind not in "iuf" for c in columns):
-            raise InputError(f"{label}: {', '.join(NAVIGATION)} must be 1-D numbers of one length.")
+            raise InputError(f"{label}: {', '.join(keys)} must be 1-D numbers of one length.")
         table = np.array(columns, float)
         table = table[:, np.isfinite(table).all(axis=0)]
         if table.shape[1] < 2 or (np.diff(table[0]) < 0).any():
             raise InputError(f"{label}: navigation needs two or more fixes, in order of time.")
-        return Tow(name, node, attributes, current, dict(zip(NAVIGATION, table, strict=True)))
+        return Tow(name, node, attributes, current, waveform, dict(zip(keys, table, strict=True)))
 
 
 def digest(value: Any) -> str:

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from gpucsem.earth.layered import LayeredEarth, seabed_fields
+from gpucsem.earth.layered import Seabed, seabed_fields
 from gpucsem.earth.wholespace import wire_fields
 
 
@@ -15,8 +15,10 @@ from gpucsem.earth.wholespace import wire_fields
     ],
 )
 def test_zero_offset_phases_over_mittets_model(length, ex, hy):
-    earth = LayeredEarth(1 / 0.27, 500, (1.0, 1 / 3), (1000.0,))
-    field = seabed_fields(earth, np.array([0, 0, 30.0]), length, np.array([0.25, 0.75, 1.25]))
+    earth = Seabed((1.0, 1 / 3), (1000.0,))
+    field = seabed_fields(
+        (1 / 0.27, 500), earth, np.array([0, 0, 30.0]), length, np.array([0.25, 0.75, 1.25])
+    )
     assert_allclose(np.angle(field[:, [0, 3]].T, deg=True), [ex, hy], atol=0.015)
 
 
@@ -38,9 +40,7 @@ def modelled(receiver, depths, resistivities, axes):
 @pytest.mark.parametrize("receiver", [(20.0, 15.0), (-150.0, 60.0), (1800.0, -900.0)])
 def test_fields_match_empymod(receiver):
     separation, frequency = np.array([*receiver, 100]), np.array([0.25, 2])
-    layered = seabed_fields(
-        LayeredEarth(3.3, 120, (1.0, 0.2), (500.0,)), separation, 270, frequency
-    )
+    layered = seabed_fields((3.3, 120), Seabed((1.0, 0.2), (500.0,)), separation, 270, frequency)
     truth = modelled(receiver, [0, 120, 620], [2e14, 1 / 3.3, 1, 5], [(0, 0), (90, 0)])
     assert_allclose(layered, truth, rtol=1e-3)
     whole = wire_fields(separation[None], 270, frequency, 3.3)[0]

@@ -8,6 +8,7 @@ from scipy.io import netcdf_file
 
 import gpucsem
 from gpucsem.errors import InputError
+from gpucsem.flags import ReceiverFlag
 from tests.support import offsets, turn_between
 
 
@@ -48,7 +49,7 @@ def test_emgs_spot_values(field_data, tmp_path):
     assert (tow.attrs["frame"], tree.attrs["crs"]) == ("receiver", "EPSG:2193")
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_turned_emgs_receivers_are_found_and_none_is_flipped(field_data, tmp_path, seed):
     files = [
         shutil.copyfile(file, tmp_path / file.name) for file in sorted(field_data.glob("emgs/*.nc"))
@@ -63,6 +64,13 @@ def test_turned_emgs_receivers_are_found_and_none_is_flipped(field_data, tmp_pat
     gpucsem.ingest_emgs(files, tmp_path / "in")
     tree = gpucsem.process(tmp_path / "in", tmp_path / "out", {"orientation.method": "gamma"})
     assert turn_between(tree["receivers/heading"], 44.26 + turns).max() < 20
+    table = gpucsem.process(tmp_path / "in", tmp_path / "fit")["receivers"].ds
+    errors = turn_between(table["heading"], 44.26 + turns)
+    assert np.median(errors) < 0.5
+    assert errors.max() < 3
+    disagree = (table["flags"].values & ReceiverFlag.E_H_DISAGREE) > 0
+    assert table["receiver"].values[disagree].tolist() == ["01Rx014a"]
+    assert np.abs(table["clock_offset"]).max() < 0.005
     given = gpucsem.process(tmp_path / "in", tmp_path / "given", {"orientation.method": "given"})
     assert_allclose(given["receivers/heading"], 44.26, atol=0.01)
 

@@ -1,0 +1,219 @@
+"""Headings from a layered model, which holds under feathering and on offset lines.
+
+The unknowns are the heading, a delay for each tow, a gain, and a smooth seabed of seven layers
+with one anisotropy. Residuals are relative to the field's size, with the noise as a floor.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from gpucsem.conventions import angle_difference, to_frame, wrap_heading
+from gpucsem.earth.layered import Seabed
+from gpucsem.earth.profile import HankelGrid, Profile
+from gpucsem.orientation.passage import Passage
+from gpucsem.orientation.zero_offset import fundamental
+
+_THICKNESSES = (60.0, 140.0, 250.0, 350.0, 500.0, 800.0)
+_N_EARTH = len(_THICKNESSES) + 2  # log conductivities, and the log anisotropy
+_HEADING, _GAIN, _DELAYS = _N_EARTH, _N_EARTH + 1, _N_EARTH + 2
+_HALF_SPACES = (3.0, 1.0, 0.3, 0.1, 0.02)
+# What a layered model cannot match, relative to the field: a floor for calibration, positions
+# that are off by some metres, and lateral changes of geology, which add up with offset.
+_CALIBRATION_ERROR, _POSITION_ERROR, _ERROR_PER_METRE = 0.02, 15.0, 2e-5
+_HARMONICS, _MOST_STACKS, _FEWEST_DATA = 4, 120, 12
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`misfit` is the median residual over the field's size; `delays` are by passage number."""
+
+    heading: float
+    error: float
+    delays: dict[int, tuple[float, float]]
+    seabed: Seabed
+    misfit: float
+    cost: float
+    doubtful: bool = False
+
+
+@dataclass(frozen=True)
+class _Data:
+    number: int
+    profile: Profile
+    field: np.ndarray
+    weight: np.ndarray
+    antenna_heading: np.ndarray
+    segment: np.ndarray
+
+
+def fit_heading(
+    passages: Sequence[Passage],
+    kind: str,
+    offsets: tuple[float, float],
+    start: tuple[float, dict[int, float]] | None,
+) -> Fit | None:
+    """Fit "E" or "H" between two offsets; None without enough signal there.
+
+    `start` is the heading, and the delays by passage number, known from the closest approach.
+    """
+    problem = _Problem(passages, kind, offsets)
+    if sum(np.count_nonzero(data.weight) for data in problem.data) < _FEWEST_DATA:
+        return None
+    heading, delay = problem.matched_start()
+    starts = [start] if start else []
+    if not start or abs(angle_difference(start[0], heading)) > 90:
+        starts.append((heading, {data.number: delay for data in problem.data}))
+    if not start:
+        starts.append((heading + 180, {}))
+    best, *others = sorted((problem.solve(*guess) for guess in starts), key=lambda fit: fit.cost)
+    rivals = [fit for fit in others if abs(angle_difference(fit.heading, best.heading)) > 90]
+    return Fit(**vars(best) | {"doubtful": any(fit.cost < 1.5 * best.cost for fit in rivals)})
+
+
+def _seabed(earth: Sequence[float]) -> Seabed:
+    *conductivities, anisotropy = np.exp(earth).tolist()
+    return Seabed(tuple(conductivities), _THICKNESSES, anisotropy)
+
+
+class _Problem:
+    def __init__(
+        self, passages: Sequence[Passage], kind: str, offsets: tuple[float, float]
+    ) -> None:
+        self.kind, self.data = kind, []
+        length = max((passage.dipole_length for passage in passages), default=0.0)
+        nearest = max(offsets[0], length)
+        grid = HankelGrid(nearest - length / 2, max(offsets[1], nearest) + length / 2)
+        for number, passage in enumerate(passages):
+            lowest = np.argsort(passage.frequency)[:_HARMONICS]
+            field, power, noise = (array[:, lowest] for array in passage.pair(kind))
+            within = (passage.offset >= nearest) & (passage.offset <= offsets[1])
+            strong = passage.has_signal(kind, passage.offset // 400)[:, lowest] & within[:, None]
+            rows = np.flatnonzero(strong.any(axis=1))
+            if not rows.size:
+                continue
+            rows = rows[:: -(-len(rows) // _MOST_STACKS)]
+            offset = np.maximum(passage.offset, nearest)[:, None]
+            unmatched = (
+                _CALIBRATION_ERROR**2
+                + (_POSITION_ERROR / offset) ** 2
+                + (_ERROR_PER_METRE * offset) ** 2
+            )
+            weight = np.where(strong, unmatched * power + noise, np.inf)[rows] ** -0.5
+            separation = passage.separation()[rows]
+            profile = Profile(
+                grid, separation, passage.dipole_length, passage.frequency[lowest], passage.water
+            )
+            segment = 2 * (passage.offset[rows] // 1000) + (separation[:, 0] > 0)
+            known = np.nan_to_num(field[rows])
+            self.data.append(
+                _Data(number, profile, known, weight, passage.antenna_heading[rows], segment)
+            )
+        self.model = lru_cache(maxsize=4 * _N_EARTH)(self._model)
+
+    def _model(self, earth: tuple[float, ...]) -> list[np.ndarray]:
+        """Return each tow's north and east components, (2, n_source, n_frequency)."""
+        admittances, fields = {}, []
+        for data in self.data:
+            key = data.profile.frequency.tobytes()
+            if key not in admittances:
+                admittances[key] = data.profile.admittance(_seabed(earth))
+            field = data.profile.field(admittances[key], self.kind)
+            fields.append(
+                np.array(to_frame(field[..., 0], field[..., 1], -data.antenna_heading[:, None]))
+            )
+        return fields
+
+    def matched_start(self) -> tuple[float, float]:
+        """Return the heading and delay that best match some half-space, near data first."""
+        limit = min(0.25 / fundamental(data.profile.frequency) for data in self.data)
+        delays, best = np.linspace(-limit, limit, 201), (-np.inf, 0.0, 0.0)
+        for conductivity in _HALF_SPACES:
+            match = np.zeros((2, len(delays)))
+            for data, (north, east) in zip(
+                self.data, self.model(_half_space(conductivity)), strict=True
+            ):
+                x, y = data.field[..., 0], data.field[..., 1]
+                power = abs(x) ** 2 + abs(y) ** 2 + abs(north) ** 2 + abs(east) ** 2
+                weight = (data.weight > 0) / power / (1 + data.segment[:, None] // 2) ** 2
+                products = np.array(
+                    [x * north.conj() + y * east.conj(), x * east.conj() - y * north.conj()]
+                )
+                shifts = np.exp(-2j * np.pi * np.outer(data.profile.frequency, delays))
+                match += ((products * weight).sum(axis=1) @ shifts).real
+            at = np.hypot(*match).argmax()
+            cos, sin = match[:, at]
+            best = max(best, (np.hypot(cos, sin), np.degrees(np.arctan2(sin, cos)), delays[at]))
+        return best[1:]
+
+    def misfits(self, unknowns: np.ndarray) -> np.ndarray:
+        """Return the weighted residuals: four real numbers for each datum."""
+        parts = []
+        fields = self.model(tuple(unknowns[:_N_EARTH]))
+        for data, (north, east), delay in zip(self.data, fields, unknowns[_DELAYS:], strict=True):
+            factor = np.exp(unknowns[_GAIN] + 2j * np.pi * data.profile.frequency * delay)
+            model = np.stack(to_frame(north, east, np.degrees(unknowns[_HEADING])), axis=-1)
+            parts.append(
+                ((model * factor[:, None] - data.field) * data.weight[..., None])[data.weight > 0]
+            )
+        return np.concatenate(parts).view(float)
+
+    def residuals(self, unknowns: np.ndarray) -> np.ndarray:
+        # Soft L1 on each datum's whole vector, so that no frame or phase is preferred.
+        misfits = self.misfits(unknowns)
+        soft = misfits * np.sqrt(2 / (1 + np.sqrt(1 + (misfits**2).sum(axis=1, keepdims=True))))
+        priors = [
+            *np.diff(unknowns[: _N_EARTH - 1]) / 2,
+            unknowns[_N_EARTH - 1] / 0.3,
+            unknowns[_GAIN] / 0.03,
+        ]
+        return np.concatenate([soft.ravel(), priors])
+
+    def solve(self, heading: float, delays: dict[int, float]) -> Fit:
+        limits = np.array([0.27 / fundamental(data.profile.frequency) for data in self.data])
+        usual = np.median(list(delays.values())) if delays else 0.0
+        guess = np.clip([delays.get(data.number, usual) for data in self.data], -limits, limits)
+        trials = [
+            np.array([*_half_space(c), np.radians(heading), 0.0, *guess]) for c in _HALF_SPACES
+        ]
+        start = min(trials, key=lambda trial: (self.residuals(trial) ** 2).sum())
+        upper = np.array([*[3.0] * (_N_EARTH - 1), 1.2, np.inf, 5.0, *limits])
+        lower = np.array([*[-8.0] * (_N_EARTH - 1), -0.5, -np.inf, -5.0, *-limits])
+        found = least_squares(self.residuals, start, bounds=(lower, upper), ftol=1e-3, max_nfev=40)
+        errors = self._errors(found.jac, found.fun)
+        sizes = [(np.linalg.norm(d.field, axis=-1) * d.weight)[d.weight > 0] for d in self.data]
+        return Fit(
+            heading=float(wrap_heading(np.degrees(found.x[_HEADING]))),
+            error=float(np.degrees(errors[_HEADING])),
+            delays={
+                data.number: (found.x[_DELAYS + n], errors[_DELAYS + n])
+                for n, data in enumerate(self.data)
+            },
+            seabed=_seabed(found.x[:_N_EARTH]),
+            misfit=float(
+                np.median(np.linalg.norm(self.misfits(found.x), axis=1) / np.concatenate(sizes))
+            ),
+            cost=found.cost,
+        )
+
+    def _errors(self, jacobian: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+        """Add to the formal errors the scatter between kilometres of tow, which shows geology."""
+        inverse = np.linalg.pinv(jacobian.T @ jacobian, hermitian=True)
+        labels = [
+            (1000 * data.number + data.segment)[np.nonzero(data.weight)[0]] for data in self.data
+        ]
+        segment = np.repeat(np.concatenate(labels), 4)
+        pulls = (jacobian * residuals[:, None])[: len(segment)]
+        steps = (
+            np.array([pulls[segment == label].sum(axis=0) for label in np.unique(segment)])
+            @ inverse
+        )
+        scatter = (steps**2).sum(axis=0) * len(steps) / max(len(steps) - 2, 1)
+        return np.sqrt(scatter + np.diag(inverse) * np.mean(residuals**2))
+
+
+def _half_space(conductivity: float) -> tuple[float, ...]:
+    return (*[float(np.log(conductivity))] * (_N_EARTH - 1), 0.0)
