@@ -1,7 +1,8 @@
 """Headings from a layered model, which holds under feathering and on offset lines.
 
-The unknowns are the heading, a delay for each tow, a gain, and a smooth seabed of seven layers
-with one anisotropy. Residuals are relative to the field's size, with the noise as a floor.
+The unknowns are the heading, a delay for each tow, a gain, and a seabed of seven layers with
+free thicknesses and one anisotropy. Residuals are relative to the field's size, with the noise
+as a floor.
 """
 
 from collections.abc import Sequence
@@ -18,9 +19,11 @@ from gpucsem.orientation.passage import Passage
 from gpucsem.orientation.zero_offset import fundamental
 
 _THICKNESSES = (60.0, 140.0, 250.0, 350.0, 500.0, 800.0)
-_N_EARTH = len(_THICKNESSES) + 2  # log conductivities, and the log anisotropy
+# The earth's unknowns are logarithms: conductivities, the anisotropy, and factors on thicknesses.
+_ANISOTROPY = len(_THICKNESSES) + 1
+_N_EARTH = _ANISOTROPY + 1 + len(_THICKNESSES)
 _HEADING, _GAIN, _DELAYS = _N_EARTH, _N_EARTH + 1, _N_EARTH + 2
-_HALF_SPACES = (3.0, 1.0, 0.3, 0.1, 0.02)
+_HALF_SPACES = (3.0, 1.7, 1.0, 0.6, 0.35, 0.2, 0.1, 0.04, 0.01)
 # What a layered model cannot match, relative to the field: a floor for calibration, positions
 # that are off by some metres, and lateral changes of geology, which add up with offset.
 _CALIBRATION_ERROR, _POSITION_ERROR, _ERROR_PER_METRE = 0.02, 15.0, 2e-5
@@ -65,7 +68,7 @@ def fit_heading(
         return None
     heading, delay = problem.matched_start()
     starts = [start] if start else []
-    if not start or abs(angle_difference(start[0], heading)) > 90:
+    if not start or abs(angle_difference(start[0], heading)) > 30:
         starts.append((heading, {data.number: delay for data in problem.data}))
     if not start:
         starts.append((heading + 180, {}))
@@ -75,8 +78,9 @@ def fit_heading(
 
 
 def _seabed(earth: Sequence[float]) -> Seabed:
-    *conductivities, anisotropy = np.exp(earth).tolist()
-    return Seabed(tuple(conductivities), _THICKNESSES, anisotropy)
+    values = np.exp(earth)
+    thicknesses = values[_ANISOTROPY + 1 :] * _THICKNESSES
+    return Seabed(tuple(values[:_ANISOTROPY]), tuple(thicknesses), values[_ANISOTROPY])
 
 
 class _Problem:
@@ -161,16 +165,17 @@ class _Problem:
             )
         return np.concatenate(parts).view(float)
 
-    def residuals(self, unknowns: np.ndarray) -> np.ndarray:
+    def residuals(self, unknowns: np.ndarray, stiffness: float = 1.0) -> np.ndarray:
         # Soft L1 on each datum's whole vector, so that no frame or phase is preferred.
         misfits = self.misfits(unknowns)
         soft = misfits * np.sqrt(2 / (1 + np.sqrt(1 + (misfits**2).sum(axis=1, keepdims=True))))
         priors = [
-            *np.diff(unknowns[: _N_EARTH - 1]) / 2,
-            unknowns[_N_EARTH - 1] / 0.3,
+            *np.diff(unknowns[:_ANISOTROPY]) / 2,
+            unknowns[_ANISOTROPY] / 0.1,
+            *unknowns[_ANISOTROPY + 1 : _N_EARTH] / 0.7,
             unknowns[_GAIN] / 0.03,
         ]
-        return np.concatenate([soft.ravel(), priors])
+        return np.concatenate([soft.ravel(), stiffness * np.array(priors)])
 
     def solve(self, heading: float, delays: dict[int, float]) -> Fit:
         limits = np.array([0.27 / fundamental(data.profile.frequency) for data in self.data])
@@ -180,9 +185,22 @@ class _Problem:
             np.array([*_half_space(c), np.radians(heading), 0.0, *guess]) for c in _HALF_SPACES
         ]
         start = min(trials, key=lambda trial: (self.residuals(trial) ** 2).sum())
-        upper = np.array([*[3.0] * (_N_EARTH - 1), 1.2, np.inf, 5.0, *limits])
-        lower = np.array([*[-8.0] * (_N_EARTH - 1), -0.5, -np.inf, -5.0, *-limits])
-        found = least_squares(self.residuals, start, bounds=(lower, upper), ftol=1e-3, max_nfev=40)
+        upper = np.array(
+            [*[3.0] * _ANISOTROPY, 1.2, *[3.0] * len(_THICKNESSES), np.inf, 5, *limits]
+        )
+        lower = -upper
+        lower[:_ANISOTROPY] = -8.0
+        # A stiff earth first: a free one would fall into the nearest of its many minima.
+        for stiffness, tolerance in ((20.0, 0.1), (4.0, 0.05), (1.0, 0.01)):
+            found = least_squares(
+                self.residuals,
+                start,
+                bounds=(lower, upper),
+                ftol=tolerance,
+                max_nfev=20,
+                args=(stiffness,),
+            )
+            start = found.x
         errors = self._errors(found.jac, found.fun)
         sizes = [(np.linalg.norm(d.field, axis=-1) * d.weight)[d.weight > 0] for d in self.data]
         return Fit(
@@ -216,4 +234,4 @@ class _Problem:
 
 
 def _half_space(conductivity: float) -> tuple[float, ...]:
-    return (*[float(np.log(conductivity))] * (_N_EARTH - 1), 0.0)
+    return (*[float(np.log(conductivity))] * _ANISOTROPY, *[0.0] * (_N_EARTH - _ANISOTROPY))

@@ -131,3 +131,12 @@ def test_clipping_under_the_antenna_costs_only_those_stacks(survey, tmp_path):
     assert turn_between(table["heading"], 250) < 0.5
     assert table["flags"] == ReceiverFlag.CLOCK_FROM_FIT
     assert table["clock_offset"] == pytest.approx(0.03, abs=0.002)
+
+
+def test_a_receiver_with_only_e(tmp_path):
+    model = scenario(headings=[123], clocks=[-0.04])
+    model["receivers"][0]["channels"] = ["Ex", "Ey"]
+    table = oriented(model, tmp_path)
+    assert turn_between(table["heading"], 123) < 0.5
+    assert table["clock_offset"] == pytest.approx(-0.04, abs=0.002)
+    assert not table["flags"].any()

@@ -95,11 +95,11 @@ class Survey:
                 channel, data=counts, attributes=described, config={"write_empty_chunks": True}
             )
 
-    def check(self, missing=0, **settings):
+    def check(self, missing=0, backend="numpy", **settings):
         """Assert the known answer wherever there is a value, and return the tow."""
-        tow = gpucsem.process(self.folder / "s", self.folder / "r", settings, until="stack")[
-            "tows/L"
-        ].ds
+        tow = gpucsem.process(
+            self.folder / "s", self.folder / "r", settings, until="stack", backend=backend
+        )["tows/L"].ds
         field = tow["field"].values
         assert_allclose(tow["frequency"], np.array(self.harmonics) / self.period)
         assert np.nanmax(np.abs(field / RESPONSE[: field.shape[-1]] - 1)) < 3e-4
@@ -165,15 +165,17 @@ def test_clock_checks_with_drift_and_a_leap_second(tmp_path, start):
     survey.check()
 
 
-def test_skewed_and_tilted_sensors(tmp_path):
+@pytest.mark.parametrize("backend", ["numpy", "cupy"])
+def test_skewed_and_tilted_sensors(tmp_path, backend, stand_in):
     survey = Survey(tmp_path)
     body = np.array([[1, 0, 0], [0.5, 0.75**0.5, 0], [0, 0, 1]])
     axes = Rotation.from_euler("YX", [12, -7], degrees=True).apply(body)
     survey.record(axes=axes, own={"Ey": {"azimuth": 60}}, pitch=12, roll=-7)
-    assert survey.check()["component"].values.tolist() == ["Ex", "Ey", "Ez"]
+    assert survey.check(backend=backend)["component"].values.tolist() == ["Ex", "Ey", "Ez"]
 
 
-def test_gain_change_nan_and_a_short_channel(tmp_path):
+@pytest.mark.parametrize("backend", ["numpy", "cupy"])
+def test_gain_change_nan_and_a_short_channel(tmp_path, backend, stand_in):
     def spoil(counts):
         counts[9000:] /= 4
         counts[20000] = np.nan
@@ -181,7 +183,7 @@ def test_gain_change_nan_and_a_short_channel(tmp_path):
 
     survey = Survey(tmp_path)
     survey.record(own={"Ex": {"gain_changes": [[9000, 0.25]]}}, spoil=spoil)
-    tow = survey.check()
+    tow = survey.check(backend=backend, **{"stack.method": "mean"})  # which trims nothing else
     assert [
         lost(tow, flag)
         for flag in (DataFlag.GAIN_CHANGE, DataFlag.NOT_FINITE, DataFlag.NOT_RECORDED)
@@ -261,5 +263,4 @@ def test_sigma_is_honest_in_real_noise_after_rotation(tmp_path, field_data):
     ratio = np.sqrt(
         (tow["sigma"] ** 2).mean("source") / (abs(tow["field"]) ** 2 / 2).mean("source")
     )
-    print(ratio.values)
     assert ((ratio > 1 / 1.2) & (ratio < 1.2)).all()
