@@ -74,7 +74,8 @@ __device__ double median_line(const Series& s, int part, bool sloped) {
     for (int w = 0; sloped && w + lag < s.size; w++)
         if (s.valid(w) && s.valid(w + lag))
             s.work[n++ * s.step] = (y[(w + lag) * step] - y[w * step]) / lag;
-    const double slope = median(s, n);
+    double slope = median(s, n);
+    if (n > 0 && s.work[n / 4 * s.step] * s.work[(n - 1 - n / 4) * s.step] < 0) slope = 0.0;
     n = 0;
     for (int w = 0; w < s.size; w++)
         if (s.valid(w)) s.work[n++ * s.step] = y[w * step] - slope * s.time(w);
@@ -141,7 +142,8 @@ __device__ void score(Series& s, bool refit) {
     int n = 0;
     for (int w = 0; w < s.size; w++)
         if (s.valid(w)) s.work[n++ * s.step] = squared(s.residual[w * s.step]);
-    const double scale = fmax(median(s, n), cubic);
+    double scale = median(s, n);
+    if (n > 0) scale = fmax(fmin(scale, 8 * s.work[n / 4 * s.step]), cubic);
     for (int w = 0; w < s.size; w++)
         s.work[w * s.step] =
             s.valid(w) && scale > 1e-200 ? squared(s.residual[w * s.step]) / scale : 0.0;

@@ -121,6 +121,10 @@ def stack_on_cpu(
                         (y[w + lag, s] - y[w, s]) / lag + absent[w, s] + absent[w + lag, s]
                     )
             _medians(pairs, size - lag, network, n_pair, slope)
+            for s in range(2 * lanes):
+                quartile = n_pair[s] // 4
+                if n_pair[s] and pairs[quartile, s] * pairs[n_pair[s] - 1 - quartile, s] < 0:
+                    slope[s] = 0.0
         if method != MEAN:
             for w in range(size):
                 for s in range(2 * lanes):
@@ -139,6 +143,8 @@ def stack_on_cpu(
                         power[w, s] = squared * leverage_factor[w, s] if attempt else squared
                         singles[w, s] = power[w, s] + absent[w, s]
                 _medians(singles, size, network, n_valid[:lanes], scale)
+                for s in range(lanes):
+                    scale[s] = min(scale[s], 8 * singles[n_valid[s] // 4, s]) if n_valid[s] else 0.0
                 for s in range(lanes if attempt else 0):
                     i = lanes + s
                     middle = (coefficient[0, s] ** 2 + coefficient[0, i] ** 2) * poly_wide[
