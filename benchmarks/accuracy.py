@@ -7,6 +7,7 @@ figure is that of the worst harmonic.
 
 import empymod
 import numpy as np
+import xarray as xr
 import zarr
 
 import gpucsem
@@ -20,11 +21,12 @@ METHODS = {
 }
 
 
-def simulate(name: str, period: float, start: float, end: float, noise: dict) -> str:
+def simulate(name: str, period: float, start: float, end: float, noise: dict, seed: int = 0) -> str:
     scenario = {
         "earth": {"conductivities": [1.0], "thicknesses": []},
         "source": {"period": period},
         "noise": noise,
+        "seed": seed,
         "tows": [{"id": "L", "start": [start, 0], "end": [end, 0]}],
         "receivers": [{"id": "R", "position": [0, 0], "heading": 90}],
     }
@@ -58,17 +60,16 @@ def stacks(survey: str, settings: dict | None):
 
 
 def main() -> None:
-    print(
-        "| Survey | Method | Noise / bound | `sigma` / true error | Bias, % |\n|---|---|---|---|---|"
-    )
-    for label, period, bursts in (
-        ("250 samples a period", 4, 0),
-        ("312.5, 30 bursts an hour", 5, 30),
-    ):
-        noisy = simulate("noisy", period, 4e4, 10e4, {"electric": WHITE, "bursts_per_hour": bursts})
+    print("| Survey | Method | Noise / bound | `sigma` / true error | Bias, % |")
+    print("|---|---|---|---|---|")
+    cases = (("250 samples a period", 4, 0), ("312.5, 30 bursts an hour", 5, 30))
+    for label, period, bursts in cases:
+        noise = {"electric": WHITE, "bursts_per_hour": bursts}
+        seeds = range(4 if bursts else 1)  # rare clusters of bursts dominate the RMS
+        noisy = [simulate(f"noisy{seed}", period, 4e4, 10e4, noise, seed) for seed in seeds]
         clean = simulate("clean", period, -1500, 1500, {"electric": 0, "magnetic": 0})
         for name, settings in METHODS.items():
-            tow = stacks(noisy, settings)
+            tow = xr.concat([stacks(survey, settings) for survey in noisy], "source")
             error = np.sqrt((np.abs(tow["field"].values) ** 2).mean(axis=0) / 2)
             bound = WHITE * np.sqrt(2 / (60 * RATE)) / (tow["current"].values[0] * LENGTH)
             stated = np.sqrt((tow["sigma"].values ** 2).mean(axis=0)) / error

@@ -2,7 +2,7 @@
 
 __version__ = "0.1.0"
 
-from gpucsem.api import demo, info, ingest_emgs, open_results, process, simulate_survey
+from gpucsem.api import demo, info, ingest_emgs, open_results, process, separate, simulate_survey
 from gpucsem.errors import GpucsemError
 
 __all__ = [
@@ -12,5 +12,6 @@ __all__ = [
     "ingest_emgs",
     "open_results",
     "process",
+    "separate",
     "simulate_survey",
 ]

@@ -56,6 +56,31 @@ def process(
     return open_results(results)
 
 
+def separate(
+    results: PathOrUrl,
+    out: PathOrUrl,
+    settings: SettingsLike = None,
+    *,
+    method: str = "gradient2",
+    side: str = "above",
+    backend: str = "auto",
+    overwrite: bool = False,
+) -> xr.DataTree:
+    """Add `up` and `down`, with their errors, to a copy of oriented results.
+
+    Parameters
+    ----------
+    method : "plane-wave", "gradient", "gradient2", "fourier" or "stratton-chu"
+    side : "above" or "below"
+        Of the seabed. Below needs the setting `earth.seabed_conductivity`.
+    """
+    from gpucsem.config import load_settings
+    from gpucsem.pipeline.separate import run_separate
+
+    run_separate(results, out, method, side, load_settings(settings), backend, overwrite)
+    return open_results(out)
+
+
 def simulate_survey(
     scenario: SettingsLike, survey: PathOrUrl, *, overwrite: bool = False
 ) -> xr.Dataset:

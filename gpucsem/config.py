@@ -121,7 +121,13 @@ class EarthSettings(Section):
     seabed_conductivity: Positive | None = Field(
         default=None,
         le=100,
-        description="In S/m, for models that are not fitted. They take 1 without it.",
+        description="In S/m. `--side below` needs it; unfitted models take 1 without it.",
+    )
+
+
+class SeparateSettings(Section):
+    noise_draws: Count = Field(
+        default=24, le=1000, description="Draws that carry `sigma` through a separation."
     )
 
 
@@ -140,6 +146,7 @@ class Settings(Section):
     orientation: OrientationSettings = Field(default_factory=OrientationSettings)
     clock: ClockSettings = Field(default_factory=ClockSettings)
     earth: EarthSettings = Field(default_factory=EarthSettings)
+    separate: SeparateSettings = Field(default_factory=SeparateSettings)
     run: RunSettings = Field(default_factory=RunSettings)
 
     def sections(self, *names: str) -> dict[str, Any]:

@@ -19,6 +19,10 @@ class DataFlag(IntFlag):
     UNREADABLE = 512
     UNORIENTED = 1024
     DOUBTFUL_HEADING = 2048
+    SHORT_OFFSET = 4096
+    GRID_EDGE = 8192
+    DERIVED = 16384
+    NOT_SEPARATED = 32768
 
 
 class ReceiverFlag(IntFlag):

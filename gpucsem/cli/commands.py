@@ -115,6 +115,41 @@ def process(
         print_table("receiver", gpucsem.info(results)["receivers"])
 
 
+@app.command()
+def separate(
+    results: Annotated[str, typer.Argument(help="Oriented results.")],
+    out: Store,
+    method: Annotated[
+        str, typer.Option(help="plane-wave, gradient, gradient2, fourier or stratton-chu.")
+    ] = "gradient2",
+    side: Annotated[str, typer.Option(help="Split above or below the seabed.")] = "above",
+    figure: Annotated[
+        str | None,
+        typer.Option(metavar="FILE.png", help="Map Ex for the first tow's middle source."),
+    ] = None,
+    reference: Annotated[
+        str | None, typer.Option(help="Separated results for the figure to divide by.")
+    ] = None,
+    config: Config = None,
+    overrides: Overrides = None,
+    backend: BackendOption = BackendName.auto,
+    overwrite: Overwrite = False,
+) -> None:
+    """Split responses into upgoing and downgoing fields."""
+    from gpucsem.config import load_settings
+
+    settings = load_settings(config, overrides or ())
+    tree = gpucsem.separate(
+        results, out, settings, method=method, side=side, backend=backend.value, overwrite=overwrite
+    )
+    if figure:
+        from gpucsem.location import Location
+        from gpucsem.report.maps import separation_maps
+
+        other = gpucsem.open_results(reference) if reference else None
+        Location(figure).write(separation_maps(tree, reference=other))
+
+
 @ingest.command()
 def emgs(
     files: Annotated[list[str], typer.Argument(help="netCDF files, one a receiver and tow.")],

@@ -62,11 +62,7 @@ class OrientingStage:
     def run(self, root: Location, backend: Backend) -> None:
         """Write the rotated tows, the receiver table and the evidence for the headings."""
         for name, tow in self.tows.items():
-            variables = {
-                str(key): (list(map(str, array.dims)), array.values)
-                for key, array in tow.variables.items()
-                if array.ndim < len(results.FIELD_DIMENSIONS)
-            }
+            variables = results.small_variables(tow)
             results.create_tow(root, name, variables, {**tow.attrs, "frame": "tow"})
         units = {name: partial(self._unit, root, backend, name) for name in self.ids}
         found = list(run_units("Oriented", units, self.settings).values())

@@ -1,6 +1,6 @@
 """Read and write results stores. docs/stores.md describes the layout."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -49,19 +49,65 @@ def create_tow(
     root: Location, name: str, variables: Variables, attributes: Mapping[str, Any]
 ) -> None:
     """Store a tow's coordinates, and create the arrays that `write_block` fills."""
+    node, sizes = _create_tow_table(root, name, variables, attributes)
+    sources = slab_sources(tuple(sizes.values()))
+    for key, (dtype, _) in _PER_RECEIVER.items():
+        _create_data_array(node / key, sizes, dtype, 1, sources)
+
+
+def slab_sources(shape: tuple[int, ...]) -> int:
+    """Return how many sources of an array of this shape to hold in memory, for all receivers."""
+    n_receiver, n_source, n_frequency, n_component = shape
+    return max(
+        1, min(n_source, max(8, _SLAB_BYTES // (16 * n_receiver * n_frequency * n_component)))
+    )
+
+
+def _create_tow_table(
+    root: Location, name: str, variables: Variables, attributes: Mapping[str, Any]
+) -> tuple[Location, dict[str, int]]:
     node = root / "tows" / nodes.check_id(name, "tow")
     nodes.write_group(root / "tows")
     write_table(node, variables, attributes)
-    sizes = {
-        key: np.shape(variables["time" if key == "source" else key][1])[-1]
-        for key in FIELD_DIMENSIONS
+    labels = {key: variables["time" if key == "source" else key][1] for key in FIELD_DIMENSIONS}
+    return node, {key: np.shape(values)[-1] for key, values in labels.items()}
+
+
+def _create_data_array(
+    node: Location, sizes: dict[str, int], dtype: Any, receivers: int, sources: int
+) -> Any:
+    described = flag_attributes(DataFlag) if node.name == "flags" else {}
+    chunks = (receivers, sources, sizes["frequency"], sizes["component"])
+    return nodes.create_array(node, sizes, dtype, chunks, described)
+
+
+def write_tow_in_slabs(
+    root: Location,
+    name: str,
+    variables: Variables,
+    attributes: Mapping[str, Any],
+    slabs: Iterable[Mapping[str, np.ndarray]],
+) -> None:
+    """Store a tow from arrays that hold all receivers for consecutive sources."""
+    node, sizes = _create_tow_table(root, name, variables, attributes)
+    arrays, start = {}, 0
+    for slab in slabs:
+        for key, values in slab.items():
+            count = values.shape[1]
+            if key not in arrays:
+                receivers = min(len(values), max(1, 2**21 // values[0].nbytes))
+                arrays[key] = _create_data_array(node / key, sizes, values.dtype, receivers, count)
+            arrays[key][:, start : start + count] = values
+        start += count
+
+
+def small_variables(group: "xr.Dataset") -> dict[str, tuple[Sequence[str], Any]]:
+    """Return a group's coordinates and tables: all but the arrays over components."""
+    return {
+        str(key): (list(map(str, array.dims)), array.values)
+        for key, array in group.variables.items()
+        if key == "component" or "component" not in array.dims
     }
-    n_receiver, n_source, n_frequency, n_component = sizes.values()
-    sources = min(n_source, max(32, _SLAB_BYTES // (16 * n_receiver * n_frequency * n_component)))
-    for key, (dtype, _) in _PER_RECEIVER.items():
-        described = flag_attributes(DataFlag) if key == "flags" else {}
-        chunks = (1, sources, n_frequency, n_component)
-        nodes.create_array(node / key, sizes, dtype, chunks, described)
 
 
 def write_block(root: Location, tow: str, row: int, block: Mapping[str, np.ndarray]) -> None:
@@ -118,8 +164,14 @@ class Results:
 
 
 def read_block(tow: "xr.Dataset", receiver: str, label: str) -> dict[str, np.ndarray]:
-    """Read one receiver's arrays, and make up those that other programs need not write."""
-    row = tow.isel(receiver=list(map(str, tow["receiver"].values)).index(receiver))
+    """Read one receiver's arrays."""
+    return read_arrays(
+        tow.isel(receiver=list(map(str, tow["receiver"].values)).index(receiver)), label
+    )
+
+
+def read_arrays(row: "xr.Dataset", label: str) -> dict[str, np.ndarray]:
+    """Read part of a tow, and make up the arrays that other programs need not write."""
     block = empty_block(row["field"].shape, DataFlag(0))
     try:
         for name in block.keys() & row.keys():

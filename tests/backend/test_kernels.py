@@ -91,7 +91,7 @@ def check_pipeline(survey, folder, settings):
 def test_pipeline_through_the_stand_in_matches_numpy(settings, pristine_survey, tmp_path, stand_in):
     check_pipeline(pristine_survey, tmp_path, settings)
     if not settings:
-        assert stand_in.kernels == {path.stem for path in KERNELS}
+        assert stand_in.kernels == {"period_sums", "triangle", "stack", "gamma_grid"}
         stacks = gpucsem.info(tmp_path / "cupy")["tows"]["L1"]["sources"]
         assert {dtype for dtype, _ in stand_in.streamed} == {np.dtype(np.int32)}
         assert sum(size for _, size in stand_in.streamed) == 2 * 4 * (stacks * 15 + 1) * 250

@@ -75,6 +75,24 @@ def test_turned_emgs_receivers_are_found_and_none_is_flipped(field_data, tmp_pat
     assert_allclose(given["receivers/heading"], 44.26, atol=0.01)
 
 
+def test_plane_wave_separation_of_the_real_line(field_data, tmp_path):
+    gpucsem.ingest_emgs(sorted(field_data.glob("emgs/*.nc")), tmp_path / "in")
+    gpucsem.process(
+        tmp_path / "in",
+        tmp_path / "r",
+        {"orientation.method": "gamma", "orientation.tolerance": 90},
+    )
+    tow = gpucsem.separate(tmp_path / "r", tmp_path / "up", method="plane-wave")["tows/01Tx002a"].ds
+    impedance = np.sqrt(-2j * np.pi * tow["frequency"] * 4e-7 * np.pi / 4.635)
+    ex, hy = (tow["field"].sel(component=c) for c in ("Ex", "Hy"))
+    assert (
+        abs(tow["up"].sel(component="Ex") - (ex - impedance * hy) / 2) / abs(impedance * hy)
+    ).max() < 1e-3
+    assert (tow["up"].notnull() == tow["field"].notnull()).all()
+    with pytest.raises(InputError, match="Use plane-wave"):
+        gpucsem.separate(tmp_path / "r", tmp_path / "x", method="gradient")
+
+
 @pytest.mark.parametrize("keep", [0, 3, 100, 5000, 400000])
 def test_a_cut_emgs_file_is_named(field_data, tmp_path, keep):
     (tmp_path / "cut.nc").write_bytes(next(field_data.glob("emgs/*.nc")).read_bytes()[:keep])

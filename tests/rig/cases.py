@@ -5,6 +5,7 @@ import numpy as np
 from gpucsem.backend import Backend, to_host
 from gpucsem.orientation.gamma import gamma_grid
 from gpucsem.spectra.stack import stack_windows
+from gpucsem.wavefield.stencil import derivative_stencil
 from tests.support import windows_of
 
 
@@ -46,7 +47,14 @@ def _gamma(backend):
     return [to_host(array) for array in gamma_grid(*map(backend.xp.asarray, inputs))]
 
 
+def _stencil(backend):
+    random = np.random.default_rng(4)
+    stencil = derivative_stencil(random.uniform(0, 7, (49, 2)), np.ones(2)).on(backend.xp)
+    return [to_host(stencil(backend.xp.asarray(random.normal(size=(49, 5, 2)) @ [1, 1j])))]
+
+
 CASES = {
+    "stencil": _stencil,
     "triangle-int32": _windows(np.int32, "triangle", 9),
     "triangle-int16": _windows(np.int16, "triangle", 1),
     "triangle-float32": _windows(np.float32, "triangle", 3),

@@ -22,5 +22,5 @@ if __name__ == "__main__":
 
         stand_in = StrictCupy()
         choice._import = lambda name: stand_in
-        for name in ("triangle-int32", "robust", "robust-wide", "median", "gamma"):
+        for name in ("triangle-int32", "robust", "robust-wide", "median", "gamma", "stencil"):
             CASES[name](Backend("cupy"))

@@ -1,0 +1,224 @@
+"""`separate`: split every tow of a results store, a slab of sources at a time."""
+
+import logging
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpucsem import __version__
+from gpucsem.backend import Backend, select_backend, to_host
+from gpucsem.config import Settings
+from gpucsem.conventions import COMPLEX_NAN, COMPONENTS, to_frame
+from gpucsem.errors import InputError, SettingsError
+from gpucsem.flags import DataFlag
+from gpucsem.location import PathOrUrl
+from gpucsem.store import results
+from gpucsem.store.output import open_output
+from gpucsem.store.survey import digest
+from gpucsem.wavefield.layout import covers_area, find_layout
+from gpucsem.wavefield.separation import METHODS, Medium, Separator, require_support
+
+log = logging.getLogger(__name__)
+
+_HORIZONTAL, _VERTICAL = [0, 1, 3, 4], [2, 5]
+_UNTRUSTED = int(DataFlag.DOUBTFUL_HEADING)
+_BATCH_BYTES, _BYTES_PER_DATUM = 2**28, 4000  # the latter for a receiver and source, with copies
+_SHORT_OFFSET = 6  # skin depths
+_PARTS = ("field", "up", "down")
+_SIGMAS = ("sigma", "up_sigma", "down_sigma")
+
+
+def run_separate(
+    source: PathOrUrl,
+    out: PathOrUrl,
+    method: str,
+    side: str,
+    settings: Settings,
+    backend: str,
+    overwrite: bool,
+) -> None:
+    """Do the work of `gpucsem.separate`."""
+    if method not in METHODS or side not in ("above", "below"):
+        raise SettingsError(f"Choose a method from {', '.join(METHODS)}, and above or below.")
+    chosen, store = select_backend(backend), results.Results(source)
+    water = store.attributes["water_conductivity"]
+    conductivity = water if side == "above" else settings.earth.seabed_conductivity
+    if conductivity is None:
+        raise SettingsError("--side below needs --set earth.seabed_conductivity=VALUE, in S/m.")
+    if not store.tow_ids:
+        raise InputError(f"{store.root} has no tows.")
+    table = store.receivers()
+    tows = [
+        _Tow(name, store.tow(name), table, method, (conductivity, water), settings, chosen)
+        for name in store.tow_ids
+    ]
+    used = {"method": method, "side": side, "conductivity": conductivity}
+    job = digest([store.root.files(), used, settings.sections("separate")])
+    with open_output(out, store.root) as output:
+        if (output.earlier or {}).get("job") == job and not overwrite:
+            log.info("Nothing to do: %s already holds these results.", output.root)
+            return
+        output.start("results", job, overwrite)
+        results.write_table(output.build / "receivers", results.small_variables(table), table.attrs)
+        for tow in tows:
+            variables = results.small_variables(tow.data) | {
+                "component": (["component"], tow.components)
+            }
+            starts = range(0, tow.data.sizes["source"], tow.slab)
+            slabs = (tow.split(slice(start, start + tow.slab)) for start in starts)
+            results.write_tow_in_slabs(output.build, tow.name, variables, tow.data.attrs, slabs)
+            log.info("Separated %s", tow.name)
+        kept = {
+            k: v
+            for k, v in store.attributes.items()
+            if k in ("name", "crs", "water_conductivity", "settings")
+        }
+        history = [
+            *store.attributes.get("history", []),
+            f"gpucsem {__version__} separate {store.root}",
+        ]
+        output.commit("results", kept | {"separation": used, "history": history, "job": job})
+
+
+class _Tow:
+    """One tow, checked when created."""
+
+    def __init__(
+        self, name: str, data: xr.Dataset, table: xr.Dataset, method: str,
+        conductivities: tuple[float, float], settings: Settings, backend: Backend,
+    ) -> None:  # fmt: skip
+        self.name, self.data, self.method, self.backend = name, data, method, backend
+        self.conductivities, self.draws = conductivities, settings.separate.noise_draws
+        if data.attrs["frame"] != "tow":
+            raise InputError(f"Tow {name} is not oriented yet. Run gpucsem process on it first.")
+        self.recorded = list(map(str, data["component"].values))
+        if lacking := [COMPONENTS[c] for c in _HORIZONTAL if COMPONENTS[c] not in self.recorded]:
+            raise InputError(
+                f"Tow {name} lacks {', '.join(lacking)}; separation needs both E and H."
+            )
+        self.components = self.recorded if method == "plane-wave" else list(COMPONENTS)
+        self.slab = results.slab_sources(
+            (data.sizes["receiver"], data.sizes["source"], 3 * data.sizes["frequency"], 6)
+        )
+        place = table.sel(receiver=data["receiver"].values)
+        self.north, self.east, depth = (
+            place[key].values.astype(float) for key in ("northing", "easting", "depth")
+        )
+        self.placed = np.isfinite(self.north + self.east + depth)
+        points = np.stack(to_frame(self.north, self.east, data.attrs["heading"]), axis=1)
+        self.layout, self.depth = find_layout(points[self.placed]), depth[self.placed]
+        require_support(method, self.layout, shared_sources=data["source_easting"].ndim == 1)
+        self.separator = lru_cache(maxsize=8)(self._separator)
+        self.edge = np.zeros(len(points), bool)
+        if method != "plane-wave":
+            self.edge[self.placed] = self.layout.near_edge()
+        if method in METHODS[1:4] and np.ptp(self.depth) > 0.02 * np.ptp(self.layout.points):
+            log.warning("Tow %s: %s assumes a level seabed; stratton-chu does not.", name, method)
+
+    def _separator(self, present: bytes) -> Separator | None:
+        mask = np.frombuffer(present, bool)
+        if self.method != "plane-wave" and not covers_area(
+            self.layout.points[mask], self.layout.spacing
+        ):
+            return None
+        return Separator(self.method, self.layout, self.depth, mask, self.backend.xp)
+
+    def split(self, sources: slice) -> dict[str, np.ndarray]:
+        """Return all arrays of the output, over (receiver, source, frequency, component)."""
+        data = self.data.isel(source=sources)
+        block = results.read_arrays(data, f"Tow {self.name}")
+        shape, at = (*block["field"].shape[:3], 6), [COMPONENTS.index(c) for c in self.recorded]
+        out = {name: np.full(shape, COMPLEX_NAN) for name in _PARTS}
+        out |= {name: np.full(shape, np.nan) for name in _SIGMAS}
+        out["flags"] = np.full(shape, DataFlag.NOT_RECORDED, np.uint16)
+        for name in ("field", "sigma", "flags"):
+            out[name][..., at] = block[name]
+        offset = np.hypot(
+            data["source_northing"].values - self.north[:, None],
+            data["source_easting"].values - self.east[:, None],
+        )
+        usable = (np.isfinite(out["field"]) & (out["flags"] & _UNTRUSTED == 0))[
+            ..., _HORIZONTAL
+        ].all(axis=-1)
+        usable &= np.isfinite(offset)[..., None] & self.placed[:, None, None]
+
+        for f, frequency in enumerate(data["frequency"].values):
+            medium = Medium(float(frequency), *self.conductivities)
+            patterns, labels = np.unique(usable[..., f].T, axis=0, return_inverse=True)
+            for label, present in enumerate(patterns):
+                separator = (
+                    self.separator(present[self.placed].tobytes()) if present.any() else None
+                )
+                columns = np.flatnonzero(labels == label)
+                size = self._batch(len(present), 1)
+                for start in range(0, len(columns) if separator else 0, size):
+                    index = np.ix_(np.flatnonzero(present), columns[start : start + size])
+                    self._split(separator, medium, out, (*index, f), offset[index])
+            out["flags"][offset < _SHORT_OFFSET * medium.skin_depth, f] |= int(
+                DataFlag.SHORT_OFFSET
+            )
+        out["flags"][self.edge] |= int(DataFlag.GRID_EDGE)
+        if self.method == "plane-wave":
+            for name in (*_PARTS[1:], *_SIGMAS[1:]):
+                out[name][..., _VERTICAL] *= np.nan
+        out["flags"][np.isnan(out["up"])] |= int(DataFlag.NOT_SEPARATED)
+        return {
+            name: array[..., [COMPONENTS.index(c) for c in self.components]]
+            for name, array in out.items()
+        }
+
+    def _batch(self, receivers: int, columns: int) -> int:
+        return max(
+            1, self.backend.batch_bytes(_BATCH_BYTES) // (_BYTES_PER_DATUM * receivers * columns)
+        )
+
+    def _split(
+        self,
+        separator: Any,
+        medium: Medium,
+        out: dict[str, np.ndarray],
+        at: tuple,
+        offset: np.ndarray,
+    ) -> None:
+        xp = self.backend.xp
+        field, sigma = out["field"][at], out["sigma"][at]
+        missing = ~np.isfinite(field)
+        field[missing], sigma[missing] = 0, 0
+        unrated = np.isnan(sigma).any(axis=-1, keepdims=True)
+        noise = xp.asarray(np.nan_to_num(sigma))[:, None]
+
+        def apply(fields: Any) -> list[Any]:
+            """Separate (receiver, copy, source, 6), as one batch."""
+            unknown, offsets = (
+                xp.asarray(np.concatenate([a] * fields.shape[1], axis=1))
+                for a in (missing[..., _VERTICAL], offset)
+            )
+            parts = separator(fields.reshape(len(field), -1, 6), unknown, offsets, medium)
+            return [part.reshape(fields.shape) for part in parts]
+
+        # The methods are linear, so errors follow from passing noise through them: exactly, by
+        # component, where receivers do not mix, and otherwise with seeded random phases.
+        if self.method == "plane-wave":
+            probes = np.eye(6, dtype=complex)[None, :, None]
+        else:
+            phases = np.random.default_rng(0).random((len(field), self.draws, 1, 6))
+            probes = np.exp(2j * np.pi * phases) / np.sqrt(self.draws)
+        variances, step = [0.0] * 3, self._batch(*offset.shape)
+        for start in range(0, probes.shape[1], step):
+            parts = apply(noise * xp.asarray(probes[:, start : start + step]))
+            variances = [
+                v + (p.real**2 + p.imag**2).sum(axis=1)
+                for v, p in zip(variances, parts, strict=True)
+            ]
+
+        derived = missing & (self.method != "plane-wave")
+        values = apply(xp.asarray(field)[:, None])
+        for name, error, value, variance in zip(_PARTS, _SIGMAS, values, variances, strict=True):
+            new = derived if name == "field" else True
+            out[name][at] = np.where(new, to_host(value)[:, 0], out[name][at])
+            out[error][at] = np.where(
+                new, np.where(unrated, np.nan, np.sqrt(to_host(variance))), out[error][at]
+            )
+        out["flags"][at] = np.where(derived, DataFlag.DERIVED, out["flags"][at])

@@ -1,0 +1,1 @@
+"""Work across receivers: separation of up- and downgoing fields."""

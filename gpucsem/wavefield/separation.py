@@ -1,0 +1,188 @@
+"""Upgoing fields on the seabed: F_up = ½ (F + γ⁻¹ ∂zF), with γ² = κ² - iωμσ.
+
+Maxwell's equations give ∂zF from horizontal derivatives. The methods differ in γ⁻¹.
+"""
+
+import cmath
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpucsem.backend import array_module
+from gpucsem.conventions import MU_0, Array, skin_depth
+from gpucsem.errors import InputError
+from gpucsem.wavefield.layout import Layout, covers_area
+from gpucsem.wavefield.stencil import derivative_stencil, interpolation_stencil
+from gpucsem.wavefield.stratton_chu import SurfaceIntegral
+
+METHODS: tuple[str, ...] = ("plane-wave", "gradient", "gradient2", "fourier", "stratton-chu")
+_PADDING, _SMALLEST_GRID = 32, 6
+
+
+@dataclass(frozen=True)
+class Medium:
+    """One frequency, the conductivity of the side on which fields are split, and the sea's."""
+
+    frequency: float
+    conductivity: float
+    water_conductivity: float
+
+    @property
+    def i_omega_mu(self) -> complex:
+        return 2j * math.pi * self.frequency * MU_0
+
+    @property
+    def gamma(self) -> complex:
+        return cmath.sqrt(-self.i_omega_mu * self.conductivity)
+
+    @property
+    def skin_depth(self) -> float:
+        return skin_depth(self.frequency, self.conductivity)
+
+
+def require_support(method: str, layout: Layout, shared_sources: bool = True) -> None:
+    """Refuse a method that the layout cannot support, and name those that it can."""
+    if not shared_sources:
+        usable, reason = METHODS[:1], "each receiver has its own source positions"
+    elif not covers_area(layout.points, layout.spacing):
+        usable, reason = METHODS[:1], "the receivers with data lie along a line, or number under 12"
+    elif min(layout.shape) < _SMALLEST_GRID:
+        usable, reason = METHODS[:3], "the receivers with data form no grid of 6 × 6 or more"
+    else:
+        return
+    if method not in usable:
+        raise InputError(f"{method} cannot be used, because {reason}. Use {' or '.join(usable)}.")
+
+
+def vertical_derivative(fields: Array, dx: Array, dy: Array, medium: Medium) -> Array:
+    """Return ∂z of Ex … Hz (..., 6) from the fields and their horizontal derivatives."""
+    parts = []
+    for own, other, factor in ((0, 3, medium.i_omega_mu), (3, 0, medium.conductivity)):
+        parts += [
+            dx[..., own + 2] + factor * fields[..., other + 1],
+            dy[..., own + 2] - factor * fields[..., other],
+            -dx[..., own] - dy[..., own + 1],
+        ]
+    return array_module(fields).stack(parts, axis=-1)
+
+
+class Separator:
+    """One method on the receivers of a layout that are `present`, with arrays on `xp`."""
+
+    def __init__(
+        self, method: str, layout: Layout, depth: np.ndarray, present: np.ndarray, xp: Any = np
+    ) -> None:
+        self.method, self.layout, self.xp = method, layout, xp
+        if method == "plane-wave":
+            return
+        points, spacing = layout.points[present], layout.spacing
+        derivatives = derivative_stencil(points, spacing)
+        self.derivatives = derivatives.on(xp)
+        self.slope = xp.zeros((2, len(points), 1))
+        if method in METHODS[3:]:
+            nodes = np.indices(layout.shape).reshape(2, -1).T * spacing
+            self.to_grid = interpolation_stencil(points, nodes, spacing).on(xp)
+            self.from_grid = interpolation_stencil(nodes, points, spacing).on(xp)
+        if method == "stratton-chu":
+            relief = depth - depth.mean() + 0j
+            self.depth = interpolation_stencil(layout.points, nodes, spacing)(relief).real.reshape(
+                layout.shape
+            )
+            self.slope = xp.asarray(derivatives(relief[present]).real[:2, :, None].copy())
+
+    def __call__(
+        self, fields: Array, unknown: Array, offset: Array, medium: Medium
+    ) -> tuple[Array, Array, Array]:
+        """Return the total field in the water, and the up- and downgoing fields.
+
+        Parameters
+        ----------
+        fields : complex array, (n_receiver, n, 6)
+            Ex … Hz in the frame from which the layout was found.
+        unknown : bool array, (n_receiver, n, 2)
+            Where Ez and Hz are to be derived. `fields` holds zeros there.
+        offset : array, (n_receiver, n)
+            Horizontal distance to the source.
+        """
+        if self.method == "plane-wave":
+            zero = self.xp.zeros_like(fields)
+            up = (fields + vertical_derivative(fields, zero, zero, medium) / medium.gamma) / 2
+            return fields, up, fields - up
+        water = self._complete(self._turn(fields, self.layout.angle), unknown, medium)
+        total = self._cross_seabed(water, medium)
+        if self.method in METHODS[3:]:
+            up = total / 2 + self._on_grid(total, offset, medium)
+        else:
+            gradients = self.derivatives(total)
+            dz = vertical_derivative(total, gradients[0], gradients[1], medium)
+            if self.method == "gradient2":
+                dz += self.derivatives(dz)[2] / (2 * medium.gamma**2)
+            up = (total + dz / medium.gamma) / 2
+        back = -self.layout.angle
+        return self._turn(water, back), self._turn(up, back), self._turn(total - up, back)
+
+    def _turn(self, fields: Array, angle: float) -> Array:
+        cos, sin = math.cos(math.radians(angle)), math.sin(math.radians(angle))
+        matrix = np.kron(np.eye(2), [[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]]).astype(complex)
+        return (fields.reshape(-1, 6) @ self.xp.asarray(matrix)).reshape(fields.shape)
+
+    def _complete(self, fields: Array, unknown: Array, medium: Medium) -> Array:
+        """Derive Ez and Hz from curls along the seabed. On a slope each needs the other."""
+        zx, zy = self.slope[0], self.slope[1]
+        for _ in range(3 if self.method == "stratton-chu" else 1):
+            for own, other, factor in (
+                (0, 3, medium.water_conductivity),
+                (3, 0, medium.i_omega_mu),
+            ):
+                x, y, z = (fields[..., other + axis] for axis in range(3))
+                curl = self.derivatives(y + zy * z)[0] - self.derivatives(x + zx * z)[1]
+                derived = curl / factor + zx * fields[..., own] + zy * fields[..., own + 1]
+                fields[..., own + 2] = self.xp.where(
+                    unknown[..., own // 3], derived, fields[..., own + 2]
+                )
+        return fields
+
+    def _cross_seabed(self, water: Array, medium: Medium) -> Array:
+        """Only the normal component of E jumps, so that the current does not."""
+        zx, zy = self.slope[0], self.slope[1]
+        jump = (zx * water[..., 0] + zy * water[..., 1] - water[..., 2]) / (1 + zx**2 + zy**2)
+        jump *= medium.water_conductivity / medium.conductivity - 1
+        total = water.copy()
+        total[..., :3] += self.xp.stack([zx * jump, zy * jump, -jump], axis=-1)
+        return total
+
+    def _on_grid(self, total: Array, offset: Array, medium: Medium) -> Array:
+        xp, layout = self.xp, self.layout
+        # The peak under the source is aliased, and would spread over the whole grid.
+        start = mute_distance(layout, medium)
+        mute = xp.sin(math.pi / 2 * xp.clip((offset - start) / (2 * start), 0, 1)) ** 2
+        grid = self.to_grid(total * mute[..., None]).reshape(*layout.shape, *total.shape[1:])
+        if self.method == "fourier":
+            correction = _fourier(grid, layout.spacing, medium)
+        else:
+            correction = SurfaceIntegral(self.depth, layout.spacing, medium.gamma)(
+                grid, medium.conductivity
+            )
+        return self.from_grid(correction.reshape(-1, *total.shape[1:]))[0]
+
+
+def mute_distance(layout: Layout, medium: Medium) -> float:
+    """Return the offset within which fields are muted. They fade in up to three times that."""
+    return float(min(layout.spacing.max(), 1.5 * medium.skin_depth))
+
+
+def _fourier(grid: Array, spacing: np.ndarray, medium: Medium) -> Array:
+    xp, (nx, ny) = array_module(grid), grid.shape[:2]
+    spectrum = xp.fft.fft2(grid, (nx + _PADDING, ny + _PADDING), (0, 1))
+    # The five-point stencils' wavenumbers keep the operator local, which the exact ones do not.
+    theta = np.meshgrid(*(2 * np.pi * np.fft.fftfreq(n) for n in spectrum.shape[:2]), indexing="ij")
+    axes = list(zip(theta, spacing, strict=True))
+    first = [1j * (8 * np.sin(t) - np.sin(2 * t)) / (6 * step) for t, step in axes]
+    squared = sum((15 - 16 * np.cos(t) + np.cos(2 * t)) / (6 * step**2) for t, step in axes)
+    ikx, iky, gamma = (
+        xp.asarray(a[..., None, None]) for a in (*first, np.sqrt(squared + medium.gamma**2))
+    )
+    dz = vertical_derivative(spectrum, ikx * spectrum, iky * spectrum, medium)
+    return xp.fft.ifft2(dz / (2 * gamma), None, (0, 1))[:nx, :ny]
