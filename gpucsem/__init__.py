@@ -2,7 +2,17 @@
 
 __version__ = "0.1.0"
 
-from gpucsem.api import demo, info, ingest_emgs, open_results, process, separate, simulate_survey
+from gpucsem.api import (
+    demo,
+    info,
+    ingest_emgs,
+    mdd,
+    open_results,
+    plan_lines,
+    process,
+    separate,
+    simulate_survey,
+)
 from gpucsem.errors import GpucsemError
 
 __all__ = [
@@ -10,7 +20,9 @@ __all__ = [
     "demo",
     "info",
     "ingest_emgs",
+    "mdd",
     "open_results",
+    "plan_lines",
     "process",
     "separate",
     "simulate_survey",

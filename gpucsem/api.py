@@ -81,6 +81,31 @@ def separate(
     return open_results(out)
 
 
+def mdd(
+    results: PathOrUrl,
+    out: PathOrUrl,
+    settings: SettingsLike,
+    *,
+    mode: str = "2d",
+    backend: str = "auto",
+    overwrite: bool = False,
+) -> xr.DataTree:
+    """Deconvolve the sea away, into the group `reflection`. Needs `earth.seabed_conductivity`."""
+    from gpucsem.config import load_settings
+    from gpucsem.pipeline.mdd import run_mdd
+
+    run_mdd(results, out, mode, load_settings(settings), backend, overwrite)
+    return open_results(out)
+
+
+def plan_lines(plan: SettingsLike = None) -> xr.Dataset:
+    """Return crossline positions by the rules `sinh` and `adaptive`, each with its error."""
+    from gpucsem.config import load
+    from gpucsem.pipeline import plan_lines as planner
+
+    return planner.plan_lines(load(planner.LinePlan, plan))
+
+
 def simulate_survey(
     scenario: SettingsLike, survey: PathOrUrl, *, overwrite: bool = False
 ) -> xr.Dataset:

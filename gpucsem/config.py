@@ -121,7 +121,7 @@ class EarthSettings(Section):
     seabed_conductivity: Positive | None = Field(
         default=None,
         le=100,
-        description="In S/m. `--side below` needs it; unfitted models take 1 without it.",
+        description="In S/m. `mdd` and `--side below` need it; unfitted models take 1 without it.",
     )
 
 
@@ -129,6 +129,19 @@ class SeparateSettings(Section):
     noise_draws: Count = Field(
         default=24, le=1000, description="Draws that carry `sigma` through a separation."
     )
+
+
+class MddSettings(Section):
+    aperture: NonNegative | None = Field(
+        default=None,
+        description="The Gaussian's standard deviation in m; 0 skips it. Default: 1.56 spacings.",
+    )
+    damping: Positive = Field(default=1e-3, le=1, description="ε over the largest singular value.")
+    domain: Literal["space", "wavenumber"] = Field(default="space", description="Of the inverse.")
+    gain_uncertainty: NonNegative = Field(
+        default=0.001, le=1, description="Relative, of each channel and of all E against all H."
+    )
+    error_draws: Count = Field(default=4, le=1000, description="Draws behind `response_sigma`.")
 
 
 class RunSettings(Section):
@@ -147,6 +160,7 @@ class Settings(Section):
     clock: ClockSettings = Field(default_factory=ClockSettings)
     earth: EarthSettings = Field(default_factory=EarthSettings)
     separate: SeparateSettings = Field(default_factory=SeparateSettings)
+    mdd: MddSettings = Field(default_factory=MddSettings)
     run: RunSettings = Field(default_factory=RunSettings)
 
     def sections(self, *names: str) -> dict[str, Any]:

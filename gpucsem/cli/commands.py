@@ -150,6 +150,62 @@ def separate(
         Location(figure).write(separation_maps(tree, reference=other))
 
 
+@app.command()
+def mdd(
+    results: Annotated[str, typer.Argument(help="Oriented results with many tows.")],
+    out: Store,
+    mode: Annotated[str, typer.Option(help="2d for a line of receivers, 3d for a grid.")] = "2d",
+    figure: Annotated[
+        str | None, typer.Option(metavar="FILE.png", help="Draw the response.")
+    ] = None,
+    config: Config = None,
+    overrides: Overrides = None,
+    backend: BackendOption = BackendName.auto,
+    overwrite: Overwrite = False,
+) -> None:
+    """Retrieve the subsurface's reflection response by multidimensional deconvolution."""
+    from gpucsem.config import load_settings
+    from gpucsem.location import Location
+
+    settings = load_settings(config, overrides or ())
+    tree = gpucsem.mdd(
+        results, out, settings, mode=mode, backend=backend.value, overwrite=overwrite
+    )
+    if figure:
+        from gpucsem.report.interferometry import reflection_figure
+
+        Location(figure).write(reflection_figure(tree))
+
+
+@app.command()
+def plan_lines(
+    out: Annotated[str | None, typer.Argument(help="A CSV file for the line positions.")] = None,
+    figure: Annotated[str | None, typer.Option(metavar="FILE.png", help="Draw the plans.")] = None,
+    config: Config = None,
+    overrides: Overrides = None,
+) -> None:
+    """Plan source lines for 2-D MDD. Keys: height, frequency, reach, lines, aperture, earth.*."""
+    from gpucsem.config import load
+    from gpucsem.location import Location
+    from gpucsem.pipeline.plan_lines import LinePlan
+
+    plan = load(LinePlan, config, overrides or ())
+    lines = gpucsem.plan_lines(plan)
+    for rule, positions in lines.items():
+        errors = (
+            f"{positions.synthesis_error:.2%} in the fields, {positions.mdd_error:.2%} after MDD"
+        )
+        print(f"{rule}: {positions.size} lines; predicted error {errors}")
+        print("  crossline, m:", cell(positions.values.tolist()))
+    if out:
+        rows = [f"{rule},{y}\n" for rule, positions in lines.items() for y in positions.values]
+        Location(out).write("".join(["rule,crossline_m\n", *rows]).encode())
+    if figure:
+        from gpucsem.report.interferometry import plan_figure
+
+        Location(figure).write(plan_figure(plan, lines))
+
+
 @ingest.command()
 def emgs(
     files: Annotated[list[str], typer.Argument(help="netCDF files, one a receiver and tow.")],

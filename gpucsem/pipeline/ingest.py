@@ -42,7 +42,7 @@ def ingest_emgs(
     ids = sorted(receivers)
     job = digest([crs, sorted(str(location.files()) for location in locations)])
     with open_output(url, *locations) as output:
-        if (output.earlier or {}).get("job") == job and not overwrite:
+        if output.holds(job) and not overwrite:
             return
         output.start("results", job, overwrite)
         for name, gathers in tows.items():

@@ -57,8 +57,7 @@ def run_separate(
     used = {"method": method, "side": side, "conductivity": conductivity}
     job = digest([store.root.files(), used, settings.sections("separate")])
     with open_output(out, store.root) as output:
-        if (output.earlier or {}).get("job") == job and not overwrite:
-            log.info("Nothing to do: %s already holds these results.", output.root)
+        if output.holds(job) and not overwrite:
             return
         output.start("results", job, overwrite)
         results.write_table(output.build / "receivers", results.small_variables(table), table.attrs)
@@ -70,16 +69,8 @@ def run_separate(
             slabs = (tow.split(slice(start, start + tow.slab)) for start in starts)
             results.write_tow_in_slabs(output.build, tow.name, variables, tow.data.attrs, slabs)
             log.info("Separated %s", tow.name)
-        kept = {
-            k: v
-            for k, v in store.attributes.items()
-            if k in ("name", "crs", "water_conductivity", "settings")
-        }
-        history = [
-            *store.attributes.get("history", []),
-            f"gpucsem {__version__} separate {store.root}",
-        ]
-        output.commit("results", kept | {"separation": used, "history": history, "job": job})
+        kept = store.passed_on(f"gpucsem {__version__} separate {store.root}")
+        output.commit("results", kept | {"separation": used, "job": job})
 
 
 class _Tow:
@@ -111,6 +102,13 @@ class _Tow:
         self.layout, self.depth = find_layout(points[self.placed]), depth[self.placed]
         require_support(method, self.layout, shared_sources=data["source_easting"].ndim == 1)
         self.separator = lru_cache(maxsize=8)(self._separator)
+        # How far stencils carry the aliased peak under the source.
+        passes = METHODS[:3].index(method) if method in METHODS[:3] else 1
+        self.reach = (
+            (2 * (passes + (len(self.recorded) < 6)) + 0.5)
+            * self.layout.spacing.max()
+            * bool(passes)
+        )
         self.edge = np.zeros(len(points), bool)
         if method != "plane-wave":
             self.edge[self.placed] = self.layout.near_edge()
@@ -156,7 +154,7 @@ class _Tow:
                 for start in range(0, len(columns) if separator else 0, size):
                     index = np.ix_(np.flatnonzero(present), columns[start : start + size])
                     self._split(separator, medium, out, (*index, f), offset[index])
-            out["flags"][offset < _SHORT_OFFSET * medium.skin_depth, f] |= int(
+            out["flags"][offset < max(_SHORT_OFFSET * medium.skin_depth, self.reach), f] |= int(
                 DataFlag.SHORT_OFFSET
             )
         out["flags"][self.edge] |= int(DataFlag.GRID_EDGE)

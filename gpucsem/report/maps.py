@@ -1,7 +1,5 @@
 """Maps of total and upgoing fields, for one source and frequency."""
 
-import io
-
 import numpy as np
 import xarray as xr
 from matplotlib.colors import LogNorm, Normalize
@@ -9,6 +7,8 @@ from matplotlib.figure import Figure
 
 from gpucsem.conventions import RESPONSE_UNITS
 from gpucsem.errors import InputError
+from gpucsem.flags import DataFlag
+from gpucsem.report.png import as_png
 
 
 def separation_maps(
@@ -20,7 +20,7 @@ def separation_maps(
     reference: xr.DataTree | None = None,
     outline: np.ndarray | None = None,
 ) -> bytes:
-    """Return a PNG of amplitude and phase: total fields above, upgoing below.
+    """Return a PNG of amplitude and phase: total fields above, upgoing, past short offsets, below.
 
     `source` and `frequency` are indices; the defaults are the first tow and its middle source.
     `reference`, separated results of the same layout, adds both amplitudes over its own.
@@ -30,7 +30,9 @@ def separation_maps(
 
     def pick(tree: xr.DataTree) -> xr.Dataset:
         try:
-            data = tree[f"tows/{tow}"].to_dataset()[["field", "up"]].sel(component=component)
+            data = (
+                tree[f"tows/{tow}"].to_dataset()[["field", "up", "flags"]].sel(component=component)
+            )
             return data.isel(
                 source=data.sizes["source"] // 2 if source is None else source, frequency=frequency
             )
@@ -43,6 +45,7 @@ def separation_maps(
     place = results["receivers"].to_dataset().sel(receiver=data["receiver"].values)
     x, y = place["easting"].values / 1e3, place["northing"].values / 1e3
     values = np.array([data["field"].values, data["up"].values])
+    values[1, data["flags"].values & DataFlag.SHORT_OFFSET > 0] = np.nan
     panels = [
         (f"Amplitude, {RESPONSE_UNITS[component[0]]}", abs(values), "viridis", LogNorm()),
         ("Phase, °", np.angle(values, deg=True), "twilight", Normalize(-180, 180)),
@@ -50,7 +53,9 @@ def separation_maps(
     if reference is not None:
         other = pick(reference).reindex(receiver=data["receiver"].values)
         ratio = abs(values / [other["field"].values, other["up"].values])
-        panels.append(("Amplitude over the reference", ratio, "RdBu_r", LogNorm(1 / 8, 8)))
+        panels.append(
+            ("log₁₀ of amplitude over the reference", np.log10(ratio), "RdBu_r", Normalize(-1, 1))
+        )
 
     figure = Figure(figsize=(4 * len(panels), 8.2), layout="constrained")
     grid = figure.subplots(2, len(panels), sharex=True, sharey=True)
@@ -66,9 +71,8 @@ def separation_maps(
                 axis.fill(*outline.T / 1e3, fill=False, ec="k", ls="--")
             axis.set(title=f"{name} {component}", aspect="equal")
         axes[1].set_xlabel("Easting, km")
-        figure.colorbar(dots, ax=axes, location="bottom", label=label, pad=0.02)
+        bar = figure.colorbar(dots, ax=axes, location="bottom", label=label, pad=0.02)
+        bar.ax.tick_params(labelsize="x-small")
     figure.supylabel("Northing, km", fontsize="medium")
     figure.suptitle(f"Tow {tow}, {float(data['frequency']):g} Hz", parse_math=False)
-    png = io.BytesIO()
-    figure.savefig(png, format="png", dpi=90)
-    return png.getvalue()
+    return as_png(figure)

@@ -1,13 +1,12 @@
 """Amplitude and phase against offset."""
 
-import io
-
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from gpucsem.conventions import RESPONSE_UNITS, to_frame
+from gpucsem.report.png import as_png
 
 
 def response_figure(results: xr.DataTree, tow: str, receiver: str) -> bytes:
@@ -44,6 +43,4 @@ def response_figure(results: xr.DataTree, tow: str, receiver: str) -> bytes:
     figure.suptitle(
         f"Receiver {receiver}, tow {tow}: responses (dots) and errors (lines)", parse_math=False
     )
-    png = io.BytesIO()
-    figure.savefig(png, format="png", dpi=100)
-    return png.getvalue()
+    return as_png(figure)

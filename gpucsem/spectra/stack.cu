@@ -143,7 +143,7 @@ __device__ void score(Series& s, bool refit) {
     for (int w = 0; w < s.size; w++)
         if (s.valid(w)) s.work[n++ * s.step] = squared(s.residual[w * s.step]);
     double scale = median(s, n);
-    if (n > 0) scale = fmax(fmin(scale, 8 * s.work[n / 4 * s.step]), cubic);
+    if (n > 0) scale = fmax(fmin(scale, 3 * s.work[n / 4 * s.step]), cubic);
     for (int w = 0; w < s.size; w++)
         s.work[w * s.step] =
             s.valid(w) && scale > 1e-200 ? squared(s.residual[w * s.step]) / scale : 0.0;

@@ -4,7 +4,7 @@
 scores each window by its squared residual over the stack's median, averaged over harmonics and
 channels because a burst hits them all, drops high scores and refits a parabola, three times.
 Bursts can hit over half of a stack, so a slope counts only if its quartiles agree in sign, and
-the scale is at most 8 times the lower quartile.
+the scale is at most 3 times the lower quartile.
 Near the source a parabola leaves a cubic, whose size follows from the slope; residuals below
 it are no outliers.
 The result is the fitted line at the stack's centre, or the parabola where curvature is clear.

@@ -144,7 +144,7 @@ def stack_on_cpu(
                         singles[w, s] = power[w, s] + absent[w, s]
                 _medians(singles, size, network, n_valid[:lanes], scale)
                 for s in range(lanes):
-                    scale[s] = min(scale[s], 8 * singles[n_valid[s] // 4, s]) if n_valid[s] else 0.0
+                    scale[s] = min(scale[s], 3 * singles[n_valid[s] // 4, s]) if n_valid[s] else 0.0
                 for s in range(lanes if attempt else 0):
                     i = lanes + s
                     middle = (coefficient[0, s] ** 2 + coefficient[0, i] ** 2) * poly_wide[

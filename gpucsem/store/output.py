@@ -1,5 +1,6 @@
 """Write a store so that earlier output stays whole until its replacement is complete."""
 
+import logging
 import os
 import sys
 from collections.abc import Iterator, Mapping
@@ -9,6 +10,8 @@ from typing import Any
 from gpucsem.errors import InputError
 from gpucsem.location import Location, PathOrUrl
 from gpucsem.store import nodes
+
+log = logging.getLogger(__name__)
 
 _WORK = ".work"
 
@@ -36,6 +39,12 @@ class Output:
             raise InputError(f"{root} exists and is no gpucsem store. Choose another path.")
         self.earlier = attributes if kind not in (None, nodes.UNFINISHED) else None
         self.build = self.work / "replacement" if self.earlier else root
+
+    def holds(self, job: str) -> bool:
+        """Tell, and log, whether the finished store is the outcome of this job."""
+        if same := (self.earlier or {}).get("job") == job:
+            log.info("%s already holds the outcome of this input and these settings.", self.root)
+        return same
 
     def start(self, kind: str, job: str, overwrite: bool) -> None:
         """Begin to write, keeping what an unfinished run of the same job has left."""

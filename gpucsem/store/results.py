@@ -127,6 +127,12 @@ class Results:
             raise InputError(f"{self.root} needs the attribute water_conductivity, in S/m.")
         self.tow_ids = nodes.child_names(self.root, "tows")
 
+    def passed_on(self, step: str) -> dict[str, Any]:
+        """Return the root attributes for a store that `step` makes from this one."""
+        keys = ("name", "crs", "water_conductivity", "settings")
+        kept = {key: value for key, value in self.attributes.items() if key in keys}
+        return kept | {"history": [*self.attributes.get("history", []), step]}
+
     def receivers(self) -> "xr.Dataset":
         return self._group("receivers", ("receiver", "easting", "northing", "depth")).load()
 
@@ -144,8 +150,8 @@ class Results:
         import xarray as xr
 
         groups = {"/": xr.Dataset(attrs=self.attributes), "receivers": self.receivers()}
-        if "orientation" in nodes.child_names(self.root, ""):
-            groups["orientation"] = self._group("orientation", ())
+        for name in {"orientation", "reflection"} & set(nodes.child_names(self.root, "")):
+            groups[name] = self._group(name, ())
         return xr.DataTree.from_dict(groups | {f"tows/{t}": self.tow(t) for t in self.tow_ids})
 
     def _group(self, path: str, needed: Sequence[str]) -> "xr.Dataset":

@@ -1,1 +1,1 @@
-"""Work across receivers: separation of up- and downgoing fields."""
+"""Work across receivers: up/down separation and interferometry."""

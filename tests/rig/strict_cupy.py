@@ -156,6 +156,7 @@ class StrictCupy(_Namespace):
     def __init__(self, free_memory=2**30):
         super().__init__(cupy, np)
         self.fft = _Namespace(cupy.fft, np.fft)
+        self.linalg = _Namespace(cupy.linalg, np.linalg)
         runtime = SimpleNamespace(getDeviceCount=lambda: 1, memGetInfo=lambda: (free_memory,) * 2)
         self.cuda = SimpleNamespace(
             Stream=Stream, Event=Event, runtime=runtime, get_current_stream=Stream

@@ -10,11 +10,9 @@ ZHDANOV = ([2.5, 1.0, 0.01, 1.0], [340, 500, 100])  # conductivities from the se
 HUNZIKER = ([3.0, 1.0, 0.02, 1.0], [200, 1000, 50])
 
 
-def layered(x, y, frequency=0.5, model=ZHDANOV, part="total", height=50.0):
-    """Return Ex … Hz (n, 6) of an x dipole at the origin; `part` is total, above or below."""
-    base, j0, j1 = libdlf.hankel.key_401_2009()
-    radii = np.geomspace(20, 3e4, 500)
-    kappa, omega = base / radii[:, None], 2 * np.pi * frequency
+def spectra(kappa, frequency, model, part, height=50.0):
+    """Return the TM and TE spectra of E and of H, the side's conductivity, and MDD's response."""
+    omega = 2 * np.pi * frequency
     sigmas, thicknesses = model
 
     def gamma(sigma):
@@ -42,7 +40,16 @@ def layered(x, y, frequency=0.5, model=ZHDANOV, part="total", height=50.0):
         sigma = sigmas[1]
         up = reflection(sigma) * (down + up) / (1 + reflection(sigma))
     a, b = (down + up, water * (down - up)) if part == "total" else (up, -admittance(sigma) * up)
-    r, phi = np.clip(np.hypot(x, y), 20, None), np.arctan2(y, x)
+    return a, b, sigma, reflection(sigmas[1])
+
+
+def layered(x, y, frequency=0.5, model=ZHDANOV, part="total"):
+    """Return Ex … Hz (n, 6) of an x dipole at the origin; `part` is total, above or below."""
+    base, j0, j1 = libdlf.hankel.key_401_2009()
+    radii = np.geomspace(0.1, 6e4, 900)
+    kappa, omega = base / radii[:, None], 2 * np.pi * frequency
+    a, b, sigma, _ = spectra(kappa, frequency, model, part)
+    r, phi = np.clip(np.hypot(x, y), 0.1, None), np.arctan2(y, x)
 
     def hankel(kernel, order):
         if order == 2:

@@ -1,0 +1,11 @@
+"""Figures are bytes, so that they can go to any file system or into a page."""
+
+import io
+
+from matplotlib.figure import Figure
+
+
+def as_png(figure: Figure) -> bytes:
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=90)
+    return png.getvalue()

@@ -1,0 +1,62 @@
+"""Multidimensional deconvolution: solve U = R * D below the seabed.
+
+Arrays are complex128, and begin with the axes (frequency, receiver).
+"""
+
+import math
+
+import numpy as np
+
+from gpucsem.backend import array_module
+from gpucsem.conventions import MU_0, Array
+
+_TAPER = 0.15
+
+
+def split_horizontal_e(
+    e: Array, h: Array, frequency: np.ndarray, spacing: np.ndarray, conductivity: float
+) -> tuple[Array, Array]:
+    """Return down- and upgoing E, with exact wavenumbers.
+
+    On a line, `e` and `h` are Ex and Hy, as (n_frequency, nx, 1, 1, n_source). On a grid they
+    are (Ex, Ey) and (Hy, -Hx), as (n_frequency, nx, ny, 2, n_source).
+    """
+    xp, (_, nx, ny, n_component, _) = array_module(e), e.shape
+    size = (2 * nx, 2 * ny if ny > 1 else 1)
+    axes = (2 * np.pi * np.fft.fftfreq(n, step) for n, step in zip(size, spacing, strict=True))
+    k = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)[..., :n_component]
+    i_omega_mu = 2j * np.pi * MU_0 * frequency[:, None, None, None, None]
+    gamma = np.sqrt((k**2).sum(axis=-1)[..., None, None] - i_omega_mu * conductivity)
+    impedance = k[..., None] * k[..., None, :] / conductivity - i_omega_mu * np.eye(n_component)
+    spectrum = xp.asarray(impedance / gamma) @ xp.fft.fft2(h, size, (1, 2))
+    difference = xp.fft.ifft2(spectrum, None, (1, 2))[:, :nx, :ny]
+    return (e + difference) / 2, (e - difference) / 2
+
+
+def invert_in_space(down: Array, up: Array, damping: float) -> tuple[Array, Array]:
+    """Return R that minimises |R D - U|² + ε²|R|², and D's singular values, largest first.
+
+    `down` and `up` are (n_frequency, n_row, n_source), and ε is `damping` times the largest
+    singular value. Normal equations serve in complex128; in complex64 they would not.
+    """
+    xp = array_module(down)
+    adjoint = xp.swapaxes(down, 1, 2).conj()
+    tall = down.shape[1] > down.shape[2]
+    gram = adjoint @ down if tall else down @ adjoint
+    squares = xp.maximum(xp.linalg.eigvalsh(gram)[:, ::-1], 0)
+    gram = gram + damping**2 * squares[:, :1, None] * xp.eye(gram.shape[1])
+    if tall:
+        return up @ xp.linalg.solve(gram, adjoint), xp.sqrt(squares)
+    return up @ xp.swapaxes(xp.linalg.solve(gram, down), 1, 2).conj(), xp.sqrt(squares)
+
+
+def invert_in_wavenumber(down: Array, up: Array, damping: float) -> tuple[Array, Array]:
+    """Do the same for a line over a layered earth, from its central source alone."""
+    xp, (_, count, n_source) = array_module(down), down.shape
+    ramp = np.minimum(np.arange(count), np.arange(count)[::-1]) / (_TAPER * (count - 1))
+    taper = xp.asarray(np.sin(math.pi / 2 * np.minimum(ramp, 1)) ** 2)
+    d, u = (xp.fft.fft(part[:, :, n_source // 2] * taper, 2 * count) for part in (down, up))
+    size = xp.abs(d)
+    lags = xp.fft.ifft(u * d.conj() / (size**2 + (damping * size.max(axis=1, keepdims=True)) ** 2))
+    index = np.subtract.outer(np.arange(count), np.arange(count)) % (2 * count)
+    return lags[:, xp.asarray(index)], xp.sort(size)[:, ::-1]
