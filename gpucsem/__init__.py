@@ -3,6 +3,7 @@
 __version__ = "0.1.0"
 
 from gpucsem.api import (
+    compare_waveforms,
     demo,
     info,
     ingest_emgs,
@@ -10,6 +11,7 @@ from gpucsem.api import (
     open_results,
     plan_lines,
     process,
+    search_waveforms,
     separate,
     simulate_survey,
 )
@@ -17,6 +19,7 @@ from gpucsem.errors import GpucsemError
 
 __all__ = [
     "GpucsemError",
+    "compare_waveforms",
     "demo",
     "info",
     "ingest_emgs",
@@ -24,6 +27,7 @@ __all__ = [
     "open_results",
     "plan_lines",
     "process",
+    "search_waveforms",
     "separate",
     "simulate_survey",
 ]

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
     from gpucsem.config import SettingsLike
     from gpucsem.location import PathOrUrl
+    from gpucsem.waveform import Waveform
 
 
 def open_results(results: PathOrUrl) -> xr.DataTree:
@@ -104,6 +105,22 @@ def plan_lines(plan: SettingsLike = None) -> xr.Dataset:
     from gpucsem.pipeline import plan_lines as planner
 
     return planner.plan_lines(load(planner.LinePlan, plan))
+
+
+def compare_waveforms(waveforms: Sequence[str | Waveform], period: float = 1.0) -> xr.Dataset:
+    """Return the harmonics and coverage of waveforms; see `gpucsem.waveform.design.compare`."""
+    from gpucsem.waveform import design
+
+    return design.compare(waveforms, period)
+
+
+def search_waveforms(
+    period: float, switch_rate: float, min_time: float, harmonics: Sequence[int], **options: Any
+) -> xr.Dataset:
+    """Return the best waveforms for some harmonics; see `gpucsem.waveform.design.search`."""
+    from gpucsem.waveform import design
+
+    return design.search(period, switch_rate, min_time, harmonics, **options)
 
 
 def simulate_survey(

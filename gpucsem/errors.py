@@ -1,8 +1,5 @@
 """The errors that gpucsem raises on purpose. Each message gives the cause and the fix."""
 
-from importlib import import_module
-from types import ModuleType
-
 
 class GpucsemError(Exception):
     """Base of all errors that the command line shows without a traceback."""
@@ -21,7 +18,7 @@ class StorageError(GpucsemError):
 
 
 class BackendError(GpucsemError):
-    """A requested device, cluster or optional package is not available."""
+    """A requested device or optional package is not available."""
 
 
 class IncompleteError(GpucsemError):
@@ -30,14 +27,3 @@ class IncompleteError(GpucsemError):
     def __init__(self, message: str, failures: dict[str, str] | None = None) -> None:
         super().__init__(message)
         self.failures = failures or {}
-
-
-def import_extra(module: str, extra: str) -> ModuleType:
-    """Import an optional dependency, or say which extra provides it."""
-    try:
-        return import_module(module)
-    except ImportError as error:
-        raise BackendError(
-            f"This needs the package {module}, which cannot be imported ({error}). "
-            f"Install gpucsem with the extra [{extra}]."
-        ) from error

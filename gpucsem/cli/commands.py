@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 import gpucsem
+from gpucsem.cli import waveform
 from gpucsem.cli.tables import cell, print_table
 from gpucsem.errors import IncompleteError
 
@@ -18,6 +19,7 @@ app = typer.Typer(
 )
 ingest = typer.Typer(no_args_is_help=True, help="Import files of other formats.")
 app.add_typer(ingest, name="ingest")
+app.add_typer(waveform.app, name="waveform")
 
 
 class BackendName(StrEnum):

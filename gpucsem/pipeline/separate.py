@@ -137,9 +137,11 @@ class _Tow:
             data["source_northing"].values - self.north[:, None],
             data["source_easting"].values - self.east[:, None],
         )
-        usable = (np.isfinite(out["field"]) & (out["flags"] & _UNTRUSTED == 0))[
-            ..., _HORIZONTAL
-        ].all(axis=-1)
+        usable = np.isfinite(out["field"][..., _HORIZONTAL]).all(axis=-1)
+        doubtful = (out["flags"] & _UNTRUSTED).any(axis=-1)
+        out["flags"][doubtful] |= _UNTRUSTED  # E and H mix
+        if self.method != "plane-wave":  # elsewhere it would spoil its neighbours
+            usable &= ~doubtful
         usable &= np.isfinite(offset)[..., None] & self.placed[:, None, None]
 
         for f, frequency in enumerate(data["frequency"].values):

@@ -160,6 +160,9 @@ class Results:
         store = nodes.LocationStore(self.root / path, read_only=True)
         try:
             group = xr.open_zarr(store, consolidated=False, chunks=None, zarr_format=3)
+            for variable in group.variables.values():
+                if variable.ndim < len(FIELD_DIMENSIONS):
+                    variable.load()  # here, where a corrupt table can be named
         except GpucsemError:
             raise
         except Exception as error:  # each codec has its own errors

@@ -80,7 +80,7 @@ def test_plane_wave_separation_of_the_real_line(field_data, tmp_path):
     gpucsem.process(
         tmp_path / "in",
         tmp_path / "r",
-        {"orientation.method": "gamma", "orientation.tolerance": 90},
+        {"orientation.method": "gamma"},
     )
     tow = gpucsem.separate(tmp_path / "r", tmp_path / "up", method="plane-wave")["tows/01Tx002a"].ds
     impedance = np.sqrt(-2j * np.pi * tow["frequency"] * 4e-7 * np.pi / 4.635)

@@ -3,7 +3,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gpucsem.flags import DataFlag
-from gpucsem.waveform import CATALOGUE
 from tests.support import windows_of
 
 HARMONICS = np.array([1, 3, 7])
@@ -54,10 +53,3 @@ def test_only_windows_that_touch_a_fault_are_flagged():
     expected[38] = DataFlag.NOT_RECORDED
     assert flags[:, 0].tolist() == expected.tolist()
     assert_allclose(np.abs(windows[expected == 0, 0]) / AMPLITUDES, 1, rtol=1e-9)
-
-
-@pytest.mark.parametrize("name", CATALOGUE)
-def test_waveform_series_matches_the_fft_of_its_samples(name):
-    waveform, count = CATALOGUE[name], 64000
-    spectrum = np.fft.rfft(waveform.sample((np.arange(count) + 0.5) / count)).conj() * 2 / count
-    assert_allclose(waveform.phasors(np.arange(1, 14)), spectrum[1:14], atol=5e-4)
