@@ -174,10 +174,15 @@ def demo(
     from gpucsem.errors import InputError
     from gpucsem.location import Location
     from gpucsem.report.responses import response_figure
+    from gpucsem.store.nodes import UNFINISHED, read_metadata
 
     root, checked, chosen = Location(folder), load_settings(settings), select_backend(backend)
-    if (root / "survey.zarr").exists() and info(root / "survey.zarr")["name"] != "demo":
-        raise InputError(f"{root} holds a survey that is not the demo's. Choose another folder.")
+    for store in (root / "survey.zarr", root / "results.zarr"):
+        found = (read_metadata(store) or {}).get("attributes", {})
+        if found.get("gpucsem_format", UNFINISHED) != UNFINISHED and found.get("name") != "demo":
+            raise InputError(
+                f"{store} is not the demo's, and is left alone. Choose another folder."
+            )
     truth = simulate_survey(Path(__file__).parent / "simulate/demo.toml", root / "survey.zarr")
     tree = process(
         root / "survey.zarr", root / "results.zarr", checked, backend=chosen.name, overwrite=True

@@ -217,3 +217,9 @@ def test_demo(tmp_path, run):
     assert_allclose(rows[:, 0], rows[:, 1], atol=1)
     assert_allclose(rows[:, 2], rows[:, 3], atol=2)
     assert (tmp_path / "responses.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_demo_leaves_a_users_results_alone(pristine_survey, tmp_path):
+    gpucsem.process(pristine_survey, tmp_path / "results.zarr", until="stack")
+    with pytest.raises(InputError, match="not the demo's"):
+        gpucsem.demo(tmp_path)
