@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.optimize import least_squares
+from scipy.optimize import approx_fprime, least_squares
 
 from gpucsem.conventions import angle_difference, to_frame, wrap_heading
 from gpucsem.earth.layered import Seabed
@@ -177,6 +177,10 @@ class _Problem:
         ]
         return np.concatenate([soft.ravel(), stiffness * np.array(priors)])
 
+    def jacobian(self, unknowns: np.ndarray, stiffness: float) -> np.ndarray:
+        # The default step is so small that rounding in the Hankel sums would steer the fit.
+        return approx_fprime(unknowns, self.residuals, 1e-4, stiffness)
+
     def solve(self, heading: float, delays: dict[int, float]) -> Fit:
         limits = np.array([0.27 / fundamental(data.profile.frequency) for data in self.data])
         usual = np.median(list(delays.values())) if delays else 0.0
@@ -195,6 +199,7 @@ class _Problem:
             found = least_squares(
                 self.residuals,
                 start,
+                self.jacobian,
                 bounds=(lower, upper),
                 ftol=tolerance,
                 max_nfev=20,

@@ -149,7 +149,7 @@ __device__ void score(Series& s, bool refit) {
             s.valid(w) && scale > 1e-200 ? squared(s.residual[w * s.step]) / scale : 0.0;
 }
 
-extern "C" __global__ void __launch_bounds__(THREADS)
+extern "C" __global__ void __launch_bounds__(THREADS, 2)
 stack(const double2* windows, const int* flags, long long n_channel, long long n_harmonic,
       long long n_window, long long method, double rho, double width, double2* value,
       double* sigma, double* correlation, double* spread, int* count, int* flags_out,
