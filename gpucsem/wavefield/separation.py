@@ -113,7 +113,7 @@ class Separator:
         water = self._complete(self._turn(fields, self.layout.angle), unknown, medium)
         total = self._cross_seabed(water, medium)
         if self.method in METHODS[3:]:
-            up = total / 2 + self._on_grid(total, offset, medium)
+            up = total / 2 + self._on_grid(total, unknown, offset, medium)
         else:
             gradients = self.derivatives(total)
             dz = vertical_derivative(total, gradients[0], gradients[1], medium)
@@ -153,12 +153,15 @@ class Separator:
         total[..., :3] += self.xp.stack([zx * jump, zy * jump, -jump], axis=-1)
         return total
 
-    def _on_grid(self, total: Array, offset: Array, medium: Medium) -> Array:
+    def _on_grid(self, total: Array, unknown: Array, offset: Array, medium: Medium) -> Array:
         xp, layout = self.xp, self.layout
         # The peak under the source is aliased, and would spread over the whole grid.
+        # Stencils have carried it two spacings out into a derived Ez or Hz.
         start = mute_distance(layout, medium)
-        mute = xp.sin(math.pi / 2 * xp.clip((offset - start) / (2 * start), 0, 1)) ** 2
-        grid = self.to_grid(total * mute[..., None]).reshape(*layout.shape, *total.shape[1:])
+        beyond = xp.stack([offset - start] * 6, axis=-1)
+        beyond[..., 2::3] -= xp.where(unknown, 2 * float(layout.spacing.max()) - start, 0.0)
+        mute = xp.sin(math.pi / 2 * xp.clip(beyond / (2 * start), 0, 1)) ** 2
+        grid = self.to_grid(total * mute).reshape(*layout.shape, *total.shape[1:])
         if self.method == "fourier":
             correction = _fourier(grid, layout.spacing, medium)
         else:
