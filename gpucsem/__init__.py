@@ -3,10 +3,15 @@
 __version__ = "0.1.0"
 
 from gpucsem.api import (
+    build_survey,
     compare_waveforms,
     demo,
+    export,
     info,
     ingest_emgs,
+    ingest_mare2dem,
+    ingest_mth5,
+    ingest_scripps,
     mdd,
     open_results,
     plan_lines,
@@ -14,15 +19,21 @@ from gpucsem.api import (
     search_waveforms,
     separate,
     simulate_survey,
+    write_report,
 )
 from gpucsem.errors import GpucsemError
 
 __all__ = [
     "GpucsemError",
+    "build_survey",
     "compare_waveforms",
     "demo",
+    "export",
     "info",
     "ingest_emgs",
+    "ingest_mare2dem",
+    "ingest_mth5",
+    "ingest_scripps",
     "mdd",
     "open_results",
     "plan_lines",
@@ -30,4 +41,5 @@ __all__ = [
     "search_waveforms",
     "separate",
     "simulate_survey",
+    "write_report",
 ]

@@ -12,10 +12,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from contextlib import AbstractContextManager
+
     import xarray as xr
 
     from gpucsem.config import SettingsLike
     from gpucsem.location import PathOrUrl
+    from gpucsem.store.builder import SurveyBuilder
     from gpucsem.waveform import Waveform
 
 
@@ -158,6 +161,105 @@ def ingest_emgs(
     return open_results(results)
 
 
+def ingest_scripps(
+    logbook: SettingsLike,
+    survey: PathOrUrl,
+    *,
+    crs: str | None = None,
+    overrides: Sequence[str] = (),
+    overwrite: bool = False,
+) -> xr.Dataset:
+    """Build a survey from Scripps logger files and tables. Returns a table of its receivers.
+
+    `logbook` is a TOML file, or a mapping of its keys. `overrides` are `key=VALUE` texts.
+    """
+    from gpucsem.pipeline.raw.survey import ingest_raw
+
+    return ingest_raw(None, logbook, survey, overrides, crs, overwrite)
+
+
+def ingest_mth5(
+    files: Sequence[PathOrUrl],
+    survey: PathOrUrl,
+    logbook: SettingsLike,
+    *,
+    crs: str | None = None,
+    overrides: Sequence[str] = (),
+    overwrite: bool = False,
+) -> xr.Dataset:
+    """Do what `ingest_scripps` does, with recordings from MTH5 files."""
+    from gpucsem.pipeline.raw.survey import ingest_raw
+
+    listed = [files] if isinstance(files, str | PathLike) else files
+    return ingest_raw(listed, logbook, survey, overrides, crs, overwrite)
+
+
+def ingest_mare2dem(
+    file: PathOrUrl,
+    results: PathOrUrl,
+    *,
+    crs: str | None = None,
+    water_conductivity: float | None = None,
+    column: str | None = None,
+    encoding: str | None = None,
+    overwrite: bool = False,
+) -> xr.DataTree:
+    """Import a MARE2DEM file as results. `column` is "data" or "response"."""
+    from gpucsem.pipeline import ingest
+
+    ingest.ingest_mare2dem(file, results, crs, water_conductivity, column, encoding, overwrite)
+    return open_results(results)
+
+
+def build_survey(
+    survey: PathOrUrl,
+    *,
+    water_conductivity: float,
+    crs: str | None = None,
+    name: str = "",
+    overwrite: bool = False,
+) -> AbstractContextManager[SurveyBuilder]:
+    """Open a survey to add receivers and tows to. It is finished when the `with` block ends."""
+    from gpucsem.store.builder import building, root_attributes
+
+    return building(survey, root_attributes(name, crs, water_conductivity), overwrite)
+
+
+def export(
+    kind: str,
+    results: PathOrUrl,
+    out: PathOrUrl,
+    settings: SettingsLike = None,
+    *,
+    crs: str | None = None,
+    overwrite: bool = False,
+    **options: Any,
+) -> xr.Dataset:
+    """Write results as "csemx", "mare2dem", "netcdf" or "csv".
+
+    `settings` and `options`, such as ``min_offset=1000``, are the keys of docs/export.md.
+    Returns `count`: how many data were "kept", and how many left out for each other `outcome`.
+    """
+    import xarray as xr
+
+    from gpucsem.config import load
+    from gpucsem.pipeline.export import run_export
+    from gpucsem.pipeline.selection import ExportSettings
+
+    checked = load(ExportSettings, load(ExportSettings, settings).model_dump() | options)
+    counts = run_export(kind, results, out, checked, crs, overwrite)
+    return xr.Dataset({"count": ("outcome", list(counts.values()))}, {"outcome": list(counts)})
+
+
+def write_report(
+    results: PathOrUrl, out: PathOrUrl, *, reference: str | None = None, overwrite: bool = False
+) -> None:
+    """Write the HTML report. `reference` is the receiver that amplitudes are first divided by."""
+    from gpucsem.report.page import write_page
+
+    write_page(results, out, reference, overwrite)
+
+
 def info(path: PathOrUrl) -> dict[str, Any]:
     """Describe a store or a raw file."""
     from gpucsem.pipeline.info import describe
@@ -168,7 +270,7 @@ def info(path: PathOrUrl) -> dict[str, Any]:
 def demo(
     folder: PathOrUrl = "demo", settings: SettingsLike = None, *, backend: str = "auto"
 ) -> xr.Dataset:
-    """Simulate a small survey, process it and draw it. Returns the found and the true values."""
+    """Simulate a small survey, process it and report on it. Returns found and true values."""
     from gpucsem.backend import select_backend
     from gpucsem.config import load_settings
     from gpucsem.errors import InputError
@@ -188,4 +290,5 @@ def demo(
         root / "survey.zarr", root / "results.zarr", checked, backend=chosen.name, overwrite=True
     )
     (root / "responses.png").write(response_figure(tree, "L1", "R2"))
+    write_report(root / "results.zarr", root / "report.html")
     return tree["receivers"].to_dataset().assign({f"true_{key}": truth[key] for key in truth})

@@ -25,6 +25,12 @@ def _refuse_bool(value: Any) -> Any:
     return value
 
 
+def _lower_case(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+Words = TypeVar("Words")
+Choice = Annotated[Words, BeforeValidator(_lower_case)]
 Number = Annotated[float, BeforeValidator(_refuse_bool)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
@@ -46,7 +52,7 @@ class InputSettings(Section):
 
 
 class SpectraSettings(Section):
-    method: Literal["triangle", "first-difference"] = Field(
+    method: Choice[Literal["triangle", "first-difference"]] = Field(
         default="triangle", description="The window estimator."
     )
     harmonics: list[Count] | None = Field(
@@ -71,7 +77,7 @@ class SpectraSettings(Section):
 
 
 class StackSettings(Section):
-    method: Literal["robust", "mean", "median"] = Field(
+    method: Choice[Literal["robust", "mean", "median"]] = Field(
         default="robust", description="The estimator."
     )
     seconds: Positive | None = Field(
@@ -80,14 +86,14 @@ class StackSettings(Section):
 
 
 class OrientationSettings(Section):
-    method: Literal["fit", "gamma", "given"] = Field(
+    method: Choice[Literal["fit", "gamma", "given"]] = Field(
         default="fit", description="Where headings come from."
     )
     fit_min_offset: Positive = Field(default=700.0, description="Fit: nearest offset, in m.")
     fit_max_offset: Positive = Field(
         default=5000.0, le=1e5, description="Fit: farthest offset, in m."
     )
-    weights: Literal["bins", "inverse-square"] = Field(
+    weights: Choice[Literal["bins", "inverse-square"]] = Field(
         default="bins", description="Γ sums: a median over offset bins, or weights of 1/model²."
     )
     min_offset: NonNegative = Field(default=2000.0, description="Γ sums: nearest offset, in m.")
@@ -112,7 +118,7 @@ class OrientationSettings(Section):
 
 class ClockSettings(Section):
     apply: bool = Field(default=False, description="Correct the responses by the estimated offset.")
-    table: Literal["layered", "whole-space"] = Field(
+    table: Choice[Literal["layered", "whole-space"]] = Field(
         default="layered", description="The model behind the zero-offset phases."
     )
 
@@ -137,7 +143,9 @@ class MddSettings(Section):
         description="The Gaussian's standard deviation in m; 0 skips it. Default: 1.56 spacings.",
     )
     damping: Positive = Field(default=1e-3, le=1, description="ε over the largest singular value.")
-    domain: Literal["space", "wavenumber"] = Field(default="space", description="Of the inverse.")
+    domain: Choice[Literal["space", "wavenumber"]] = Field(
+        default="space", description="Of the inverse."
+    )
     gain_uncertainty: NonNegative = Field(
         default=0.001, le=1, description="Relative, of each channel and of all E against all H."
     )
@@ -184,7 +192,7 @@ def load(schema: type[Schema], source: SettingsLike, overrides: Iterable[str] = 
     """Do what `load_settings` does, for any schema."""
     values: dict[str, Any] = {}
     if isinstance(source, BaseModel):
-        source = source.model_dump()
+        source = source.model_dump(exclude_unset=True)
     elif source is not None and not isinstance(source, Mapping):
         source = _read_toml(source)
     for key, value in [*(source or {}).items(), *map(_parse_override, overrides)]:
@@ -231,12 +239,21 @@ def _read_toml(path: str | PathLike[str]) -> dict[str, Any]:
     from gpucsem.text import read_text
 
     try:
-        return tomllib.loads(read_text(path, max_bytes=2**22))
+        text = read_text(path, max_bytes=2**22)
+        try:
+            values = tomllib.loads(text)
+        except tomllib.TOMLDecodeError:  # word processors and web pages leave no-break spaces
+            values = tomllib.loads(text.replace("\u00a0", " "))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise SettingsError(
             f"{path} is not valid TOML: {error}. Write numbers with a decimal point, text in "
-            "straight quotes, and true or false in lower case."
+            "straight quotes, paths with /, and true or false in lower case."
         ) from None
+    if "\ufffd" in str(values):
+        raise SettingsError(
+            f"{path} has a value with letters that are not UTF-8. Save it as UTF-8."
+        )
+    return values
 
 
 def _parse_override(text: str) -> tuple[str, Any]:

@@ -36,6 +36,11 @@ def to_frame(north: Array, east: Array, heading: Array) -> tuple[Array, Array]:
     return north * cos + east * sin, east * cos - north * sin
 
 
+def signed_offset(north: Array, east: Array, course: float) -> Array:
+    """Return the source's distance from a receiver, negative while it approaches."""
+    return np.copysign(np.hypot(north, east), to_frame(north, east, course)[0])
+
+
 def mean_heading(degrees: Array) -> float:
     """Return the mean direction, ignoring NaN."""
     return float(wrap_heading(np.angle(np.nansum(np.exp(1j * np.radians(degrees))), deg=True)))

@@ -2,10 +2,13 @@
 
 import errno
 import os
+import posixpath
 import re
+import tempfile
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from copy import copy
 from os import PathLike
 from pathlib import Path
@@ -68,6 +71,16 @@ class Location:
             child._name = f"{self._name}/{name}"
         return child
 
+    def sibling(self, name: str) -> "Location":
+        """Return what a relative path names, seen from the folder that holds this file."""
+        other = copy(self)
+        scheme, mark, path = self.path.rpartition("://")
+        other.path = (
+            scheme + mark + posixpath.normpath(posixpath.join(posixpath.dirname(path), name))
+        )
+        other._name = posixpath.join(posixpath.dirname(self._name), name)
+        return other
+
     @property
     def is_local(self) -> bool:
         return isinstance(self.fs, LocalFileSystem)
@@ -113,6 +126,27 @@ class Location:
     def write(self, data: bytes | memoryview) -> None:
         """Replace the file in one step, so that nobody ever sees half of it."""
         self._attempt("write", lambda: self._write(data), absent_ok=False)
+
+    @contextmanager
+    def create(self) -> Iterator[Path]:
+        """Yield a local path to write a large file to, which then replaces this one."""
+        folder = Path(self.path).parent if self.is_local else Path(tempfile.gettempdir())
+        partial = folder / f".{uuid.uuid4().hex}.partial"
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            try:
+                yield partial
+                if self.is_local:
+                    partial.replace(self.path)
+                else:
+                    self._attempt("write", lambda: self._upload(partial), absent_ok=False)
+            finally:
+                partial.unlink(missing_ok=True)
+        except OSError as error:
+            raise self._failure("write", error) from None
+
+    def _upload(self, file: Path) -> None:
+        self.fs.put_file(str(file), self.path)
 
     def _write(self, data: bytes | memoryview) -> None:
         if not self.is_local:
@@ -167,13 +201,18 @@ class Location:
                 if absent_ok and isinstance(error, _ABSENT):
                     return None
                 lasting = isinstance(error, (*_ABSENT, PermissionError, NotImplementedError))
-                full = getattr(error, "errno", None) in _FULL
-                lasting |= full or "Credential" in type(error).__name__
+                lasting |= _is_full(error) or "Credential" in type(error).__name__
                 if lasting or (delay := next(delays, None)) is None:
-                    fix = "Free some space" if full else "Check the path and your access to it"
-                    cause = getattr(error, "strerror", None) or redact(str(error))
-                    raise StorageError(
-                        f"Cannot {verb} {self}: {cause or type(error).__name__}. "
-                        f"{fix}, then run the same command again."
-                    ) from None
+                    raise self._failure(verb, error) from None
             time.sleep(delay)
+
+    def _failure(self, verb: str, error: Exception) -> StorageError:
+        fix = "Free some space" if _is_full(error) else "Check the path and your access to it"
+        cause = getattr(error, "strerror", None) or redact(str(error)) or type(error).__name__
+        return StorageError(
+            f"Cannot {verb} {self}: {cause}. {fix}, then run the same command again."
+        )
+
+
+def _is_full(error: Exception) -> bool:
+    return getattr(error, "errno", None) in _FULL

@@ -27,13 +27,20 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
     reader refuses any value that it keeps if U+FFFD is in it.
     """
     try:
-        text = data.decode(encoding or _detect(data), errors="replace")
+        text = data.decode(
+            _detect(data) if is_unicode(data) else encoding or "utf-8", errors="replace"
+        )
     except LookupError:
         raise InputError(f"{encoding!r} is not a known encoding; try cp1252.") from None
     text = text.removeprefix("\ufeff").rstrip("\0\x1a")
     if "\0" in text:
         raise InputError(f"{name} is not a text file. Save it as CSV or plain text.")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def is_unicode(data: bytes) -> bool:
+    """Tell whether an editor has saved the text with a byte-order mark, or as UTF-16."""
+    return data.startswith(codecs.BOM_UTF8) or _detect(data) != "utf-8"
 
 
 def _detect(data: bytes) -> str:

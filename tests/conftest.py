@@ -2,6 +2,7 @@ import os
 import shutil
 from pathlib import Path
 
+import hypothesis
 import pytest
 
 import gpucsem
@@ -9,6 +10,9 @@ from gpucsem.backend import choice
 from gpucsem.errors import BackendError
 from tests.rig import require
 from tests.support import scenario
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+hypothesis.settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
@@ -40,6 +44,15 @@ def field_data():
     if "GPUCSEM_FIELD_DATA" not in os.environ:
         pytest.skip("GPUCSEM_FIELD_DATA is not set")
     return Path(os.environ["GPUCSEM_FIELD_DATA"])
+
+
+@pytest.fixture(scope="session")
+def real_line(field_data, tmp_path_factory):
+    """The EMGS receivers, oriented."""
+    folder = tmp_path_factory.mktemp("real")
+    gpucsem.ingest_emgs(sorted(field_data.glob("emgs/*.nc")), folder / "in", crs="EPSG:2193")
+    gpucsem.process(folder / "in", folder / "results")
+    return folder / "results"
 
 
 @pytest.fixture(scope="session")

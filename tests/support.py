@@ -1,9 +1,12 @@
 """Small surveys, and truths that share no code with gpucsem."""
 
+import uuid
+
 import empymod
 import numpy as np
 
 from gpucsem.backend import Backend, to_host
+from gpucsem.location import Location
 from gpucsem.spectra.windows import Trace, WindowStream
 
 ORIGIN = (500000.0, 6700000.0)
@@ -63,6 +66,12 @@ def turn_between(a, b):
 
 def files_of(folder):
     return {p: p.read_bytes() for p in folder.rglob("*") if p.is_file() and ".work" not in p.parts}
+
+
+def in_memory(data):
+    file = Location(f"memory://{uuid.uuid4().hex}/file.txt")
+    file.write(data)
+    return file
 
 
 class InMemory:

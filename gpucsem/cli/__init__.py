@@ -1,5 +1,6 @@
 """The `gpucsem` command."""
 
+import io
 import logging
 import sys
 
@@ -14,6 +15,8 @@ class _Formatter(logging.Formatter):
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. A user's mistake ends in one message and exit status 1."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # ids may hold letters that the locale lacks
+        sys.stdout.reconfigure(errors="backslashreplace")
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter())
     log = logging.getLogger("gpucsem")

@@ -7,7 +7,8 @@ from typing import Annotated
 import typer
 
 import gpucsem
-from gpucsem.cli import waveform
+from gpucsem.cli import export, ingest, waveform
+from gpucsem.cli.options import BackendName, BackendOption, Config, Overrides, Overwrite, Store
 from gpucsem.cli.tables import cell, print_table
 from gpucsem.errors import IncompleteError
 
@@ -17,29 +18,12 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-ingest = typer.Typer(no_args_is_help=True, help="Import files of other formats.")
-app.add_typer(ingest, name="ingest")
+app.add_typer(ingest.app, name="ingest")
 app.add_typer(waveform.app, name="waveform")
-
-
-class BackendName(StrEnum):
-    auto = "auto"
-    numpy = "numpy"
-    cupy = "cupy"
 
 
 class Stage(StrEnum):
     stack = "stack"
-
-
-Config = Annotated[str | None, typer.Option(metavar="FILE.toml", help="Settings.")]
-Overrides = Annotated[
-    list[str] | None,
-    typer.Option("--set", metavar="section.key=VALUE", help="One setting, as TOML. Repeatable."),
-]
-BackendOption = Annotated[BackendName, typer.Option(help="Compute on the CPU or on a GPU.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier output.")]
-Store = Annotated[str, typer.Argument(help="Path or URL of the store to write.")]
 
 
 def _show_version(wanted: bool) -> None:
@@ -80,6 +64,7 @@ def demo(
     }
     print_table("receiver", rows)
     print(f"\nResults: {folder}/results.zarr\nFigure:  {folder}/responses.png")
+    print(f"Report:  {folder}/report.html")
 
 
 @app.command()
@@ -208,15 +193,20 @@ def plan_lines(
         Location(figure).write(plan_figure(plan, lines))
 
 
-@ingest.command()
-def emgs(
-    files: Annotated[list[str], typer.Argument(help="netCDF files, one a receiver and tow.")],
-    results: Store,
-    crs: Annotated[str | None, typer.Option(help="Of the positions, such as EPSG:2193.")] = None,
+app.command()(export.export)
+
+
+@app.command()
+def report(
+    results: Annotated[str, typer.Argument(help="A results store.")],
+    out: Annotated[str, typer.Argument(metavar="OUT.html", help="The page to write.")],
+    reference: Annotated[
+        str | None, typer.Option(help="The receiver that amplitudes are first divided by.")
+    ] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Import EMGS responses, for `process` to orient."""
-    gpucsem.ingest_emgs(files, results, crs=crs, overwrite=overwrite)
+    """Write a quality report, as one page that works offline."""
+    gpucsem.write_report(results, out, reference=reference, overwrite=overwrite)
 
 
 @app.command()
@@ -230,7 +220,7 @@ def info(
         print(json.dumps(summary, indent=2))
     else:
         for key, value in summary.items():
-            if key in ("receivers", "tows"):
+            if key in ("receivers", "tows") and isinstance(value, dict):
                 print_table(key.removesuffix("s"), value)
             elif key != "unreadable":
                 print(f"{key}: {cell(value)}")

@@ -4,7 +4,6 @@ Their responses are per unit moment and already in gpucsem's conventions.
 """
 
 import io
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,30 +11,11 @@ from scipy.io import netcdf_file
 
 from gpucsem.conventions import COMPLEX_NAN, COMPONENTS
 from gpucsem.errors import InputError
+from gpucsem.formats.gather import Gather
 from gpucsem.location import Location
 
 MAX_BYTES = 2**29
 _FILL = 9e36
-
-
-@dataclass(frozen=True)
-class Gather:
-    """One file. `field` and `sigma` are over (source, frequency, component)."""
-
-    receiver: str
-    tow: str
-    survey: str
-    position: tuple[float, float, float]
-    heading: float
-    dipole_length: float
-    water_conductivity: float
-    frequency: np.ndarray
-    components: list[str]
-    field: np.ndarray
-    sigma: np.ndarray
-    current: np.ndarray
-    time: np.ndarray
-    source: np.ndarray  # (source, 4): easting, northing, depth and heading
 
 
 def read_emgs(file: Location) -> Gather:
@@ -87,6 +67,7 @@ def _gather(netcdf: Any, file: Location) -> Gather:
     conductivity = values("sigma_c")
     if not (conductivity > 0).any():
         raise InputError(f"{file} has no water conductivity in sigma_c.")
+    jsrc, windows = rows("jsrc")[..., 0], rows("time")[0, :, 0]
     return Gather(
         receiver=_text(netcdf.recid),
         tow=_text(netcdf.lineid),
@@ -99,7 +80,11 @@ def _gather(netcdf: Any, file: Location) -> Gather:
         components=components,
         field=field,
         sigma=sigma,
-        current=np.hypot(*rows("jsrc")[..., 0]),
-        time=rows("time")[0, :, 0].mean(axis=1),
+        current=np.hypot(*jsrc),
+        time=windows.mean(axis=1),
         source=rows("srcpos")[0, :, 0][:, [0, 1, 2, 4]],
+        extras={
+            "current_phase": (["source", "frequency"], np.degrees(np.arctan2(jsrc[1], jsrc[0]))),
+            "window_seconds": (["source"], windows[:, -1] - windows[:, 0]),
+        },
     )

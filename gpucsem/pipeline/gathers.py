@@ -60,7 +60,6 @@ def synthesize(store: Results, mode: str, settings: Settings) -> Gathers:
     """Sum the tows, one slab of one tow at a time."""
     names = without(store.tow_ids, settings.input.exclude_tows, "tows")
     table = store.receivers()
-    table = table.assign_coords(receiver=list(map(str, table["receiver"].values)))
     table = table.sel(
         receiver=without(
             table["receiver"].values.tolist(), settings.input.exclude_receivers, "receivers"
@@ -134,7 +133,6 @@ def _place(
     turn = float(angle_difference(gathers.heading, data.attrs["heading"]))
     axis = round(turn / 90) % 2
     needed = {"Ex", "Hy"} if mode == "2d" else {"Ex", "Ey", "Hx", "Hy"}
-    data = data.assign_coords(receiver=list(map(str, data["receiver"].values)))
     problems = {
         "is not oriented": data.attrs["frame"] != "tow",
         "has source positions of its own for each receiver": data["source_easting"].ndim > 1,

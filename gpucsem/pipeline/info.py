@@ -1,8 +1,11 @@
 """`info`: what a store or a raw file holds, as plain JSON values."""
 
 import math
+import re
+from collections.abc import Callable
 from typing import Any
 
+from gpucsem.errors import InputError
 from gpucsem.flags import ReceiverFlag, flag_names
 from gpucsem.location import Location, PathOrUrl
 from gpucsem.pipeline.scheduling import UNREADABLE
@@ -16,8 +19,8 @@ _RECEIVER_COLUMNS = ("easting", "northing", "depth", "heading", "heading_error",
 def describe(path: PathOrUrl) -> dict[str, Any]:
     """Do the work of `gpucsem.info`."""
     location = Location(path)
-    if not (location / "zarr.json").exists() and location.read(0, 3) == b"CDF":
-        return _emgs(location)
+    if not (location / "zarr.json").exists() and (head := location.read(0, 4096)) is not None:
+        return _raw_reader(head, location)(location)
     attributes = nodes.read_root(location, "survey", "results")
     summary = {"format": attributes["gpucsem_format"]}
     summary |= {
@@ -69,6 +72,60 @@ def _results(location: Location) -> dict[str, Any]:
             "components": list(map(str, tow["component"].values)),
         }
     return {"receivers": receivers, "tows": tows}
+
+
+def _raw_reader(head: bytes, location: Location) -> Callable[[Location], dict[str, Any]]:
+    if head.startswith(b"CDF"):
+        return _emgs
+    if head.startswith(b"\x89HDF"):
+        return _mth5
+    if re.search(rb"(?i)format\s*:\s*em(data|resp)", head.replace(b"\0", b"")):
+        return _mare2dem
+    if b"\0" not in head:
+        raise InputError(f"{location} is no store, and no Scripps, EMGS, MTH5 or MARE2DEM file.")
+    return _scripps  # which has no magic number
+
+
+def _scripps(location: Location) -> dict[str, Any]:
+    from gpucsem.formats.scripps import Logger
+
+    logger = Logger(location, on_break="ignore")
+    keys = ("channels", "samples", "sample_rate", "bits", "firmware", "description")
+    return {"format": "scripps", **{key: getattr(logger, key) for key in keys}} | {
+        "start_time": iso_time(logger.start_time),
+        "first_tag": iso_time(logger.first_tag),
+        "volts_per_count": logger.volts_per_count,
+        "breaks": [{"sample": sample, "seconds": jump} for sample, jump in logger.breaks],
+        "warnings": logger.warnings,
+    }
+
+
+def _mth5(location: Location) -> dict[str, Any]:
+    from gpucsem.formats.mth5 import read_stations
+
+    receivers = {
+        station.name: {key: getattr(station, key) for key in ("latitude", "longitude", "elevation")}
+        | {key: sorted({getattr(c, own) for c in station.channels})
+           for key, own in (("channels", "component"), ("runs", "run"), ("rates", "sample_rate"))}
+        | {"start_time": iso_time(min(channel.start for channel in station.channels))}
+        for station in read_stations(location)
+    }  # fmt: skip
+    return {"format": "mth5", "receivers": receivers}
+
+
+def _mare2dem(location: Location) -> dict[str, Any]:
+    from gpucsem.formats.mare2dem import read_emdata
+
+    found = read_emdata(location)
+    return {
+        "format": "mare2dem",
+        "crs": found.crs,
+        "phase_convention": "lead" if found.lead else "lag",
+        "frequencies": found.frequency.tolist(),
+        "transmitters": len(found.transmitters),
+        "receivers": len(found.receivers),
+        "data": len(found.data),
+    }
 
 
 def _emgs(location: Location) -> dict[str, Any]:

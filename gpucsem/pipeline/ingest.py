@@ -1,6 +1,8 @@
 """`ingest`: bring responses from outside formats into a results store."""
 
+import logging
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +10,10 @@ from gpucsem import __version__
 from gpucsem.conventions import COMPONENTS, course_over_ground, mean_heading
 from gpucsem.errors import InputError
 from gpucsem.flags import DataFlag
-from gpucsem.formats.emgs import Gather, read_emgs
+from gpucsem.formats.emgs import read_emgs
+from gpucsem.formats.gather import Gather
+from gpucsem.formats.mare2dem import emdata_gathers, read_emdata
+from gpucsem.geodesy import projected_crs
 from gpucsem.location import Location, PathOrUrl
 from gpucsem.orientation.rotation import rotate_block
 from gpucsem.store import results
@@ -16,6 +21,10 @@ from gpucsem.store.nodes import check_id
 from gpucsem.store.output import open_output
 from gpucsem.store.survey import digest
 from gpucsem.timescale import to_datetime64
+
+log = logging.getLogger(__name__)
+
+_SEAWATER = 3.3
 
 
 def ingest_emgs(
@@ -26,7 +35,6 @@ def ingest_emgs(
         raise InputError("Name one or more EMGS files, and then the results store.")
     locations = [Location(file) for file in files]
     tows: dict[str, dict[str, Gather]] = {}
-    receivers: dict[str, Gather] = {}
     for location in locations:
         gather = read_emgs(location)
         tow = tows.setdefault(check_id(gather.tow, "tow"), {})
@@ -37,61 +45,92 @@ def ingest_emgs(
         if not same or not np.allclose(other.frequency, gather.frequency, rtol=1e-6):
             raise InputError(f"{location} has other frequencies than the rest of tow {gather.tow}.")
         tow[gather.receiver] = gather
-        receivers.setdefault(gather.receiver, gather)
+    ids = sorted({receiver for tow in tows.values() for receiver in tow})
+    _store(url, "emgs", locations, [], tows, ids, crs, overwrite)
 
-    ids = sorted(receivers)
-    job = digest([crs, sorted(str(location.files()) for location in locations)])
-    with open_output(url, *locations) as output:
+
+def ingest_mare2dem(
+    file: PathOrUrl, url: PathOrUrl, crs: str | None, water_conductivity: float | None,
+    column: str | None, encoding: str | None, overwrite: bool,
+) -> None:  # fmt: skip
+    """Do the work of `gpucsem.ingest_mare2dem`."""
+    if water_conductivity is not None and not 0 < water_conductivity <= 100:
+        raise InputError("The water's conductivity must be between 0 and 100 S/m.")
+    location = Location(file)
+    data = read_emdata(location, encoding)
+    gathers, fixed = emdata_gathers(data, water_conductivity or _SEAWATER, column)
+    if water_conductivity is None:
+        log.warning("Took %g S/m for the water; --water-conductivity sets it.", _SEAWATER)
+    if data.crs and not crs:
+        log.info("Took %s from the file, which names no datum; --crs sets another.", data.crs)
+    tow = {check_id(gather.receiver, "receiver"): gather for gather in gathers}
+    options = [water_conductivity, column, encoding]
+    tows = {gathers[0].tow: tow}
+    _store(url, "mare2dem", [location], options, tows, list(tow), crs or data.crs, overwrite, fixed)
+
+
+def _store(
+    url: PathOrUrl, kind: str, inputs: list[Location], options: list[Any],
+    tows: dict[str, dict[str, Gather]], ids: list[str], crs: str | None, overwrite: bool,
+    fixed: dict[str, Any] | None = None,
+) -> None:  # fmt: skip
+    """Write gathers by tow and receiver. `fixed` has tow attributes that the format dictates."""
+    if crs:
+        projected_crs(crs)
+    receivers = [next(tow[name] for tow in tows.values() if name in tow) for name in ids]
+    job = digest([crs, sorted(str(location.files()) for location in inputs), *options])
+    with open_output(url, *inputs) as output:
         if output.holds(job) and not overwrite:
             return
         output.start("results", job, overwrite)
+        headings = {gather.receiver: gather.heading for gather in receivers}
         for name, gathers in tows.items():
-            _write_tow(output.build, name, gathers, {r: receivers[r].heading for r in ids})
-        easting, northing, depth = np.array([receivers[r].position for r in ids]).T
-        heading = [receivers[r].heading for r in ids]
+            _write_tow(output.build, name, gathers, headings, fixed or {})
+        easting, northing, depth = np.array([gather.position for gather in receivers]).T
         table = {"receiver": ids, "easting": easting, "northing": northing, "depth": depth}
-        table |= {"heading": heading, "clock_offset": np.full(len(ids), np.nan)}
+        table |= {"heading": list(headings.values()), "clock_offset": np.full(len(ids), np.nan)}
         results.write_table(
             output.build / "receivers", {k: (["receiver"], v) for k, v in table.items()}, {}
         )
         attributes = {
-            "name": receivers[ids[0]].survey,
-            "water_conductivity": float(
-                np.median([g.water_conductivity for g in receivers.values()])
-            ),
-            "history": [f"gpucsem {__version__} ingest emgs"],
+            "name": receivers[0].survey,
+            "water_conductivity": float(np.median([g.water_conductivity for g in receivers])),
+            "history": [f"gpucsem {__version__} ingest {kind}"],
             "job": job,
         }
         output.commit("results", attributes | ({"crs": crs} if crs else {}))
 
 
 def _write_tow(
-    root: Location, name: str, gathers: dict[str, Gather], headings: dict[str, float]
-) -> None:
+    root: Location, name: str, gathers: dict[str, Gather], headings: dict[str, float],
+    fixed: dict[str, Any],
+) -> None:  # fmt: skip
     ids, members = list(headings), list(gathers.values())
     components = [c for c in COMPONENTS if any(c in gather.components for gather in members)]
     frequency = members[0].frequency
     shape = (max(len(gather.time) for gather in members), len(frequency), len(components))
-    place = np.full((5, len(ids), shape[0]), np.nan)
-    current = np.full((len(ids), *shape[:2]), np.nan)
-    for gather in members:
-        row, count = ids.index(gather.receiver), len(gather.time)
-        place[:, row, :count], current[row, :count] = (
-            [gather.time, *gather.source.T],
-            gather.current,
-        )
-    coordinates = zip(
-        results.SOURCE_COORDINATES, [to_datetime64(place[0]), *place[1:]], strict=True
-    )
-    variables = {key: (["receiver", "source"], values) for key, values in coordinates} | {
+    variables: dict[str, Any] = {}
+    for row, receiver in enumerate(ids):
+        if not (gather := gathers.get(receiver)):
+            continue
+        place = zip(results.SOURCE_COORDINATES, [gather.time, *gather.source.T], strict=True)
+        own_variables = {key: (["source"], values) for key, values in place} | dict(gather.extras)
+        if np.isfinite(gather.current).any():
+            own_variables["current"] = (["source", "frequency"], gather.current)
+        for key, (dimensions, values) in own_variables.items():
+            if key not in variables:
+                padded = np.full((len(ids), *shape[: len(dimensions)]), np.nan)
+                variables[key] = (["receiver", *dimensions], padded)
+            variables[key][1][(row, *map(slice, np.shape(values)))] = values
+    variables |= {
+        "time": (["receiver", "source"], to_datetime64(variables["time"][1])),
         "receiver": (["receiver"], ids),
         "frequency": (["frequency"], frequency),
         "component": (["component"], components),
-        "current": (["receiver", "source", "frequency"], current),
     }
     courses = [course_over_ground(g.time, *g.source[:, [0, 1, 3]].T) for g in members]
     attributes = {"heading": mean_heading(courses), "dipole_length": members[0].dipole_length}
-    results.create_tow(root, name, variables, attributes | {"frame": "receiver"})
+    results.create_tow(root, name, variables, attributes | {"frame": "receiver"} | fixed)
 
     for row, receiver in enumerate(ids):
         block = results.empty_block(shape, DataFlag.NOT_RECORDED)

@@ -1,7 +1,7 @@
 """The second stage: from stacks in each receiver's frame to the tow frame."""
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from gpucsem.pipeline.summary import log_doubts
 from gpucsem.store import results
 from gpucsem.timescale import from_datetime64
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 _HORIZONTAL = ("Ex", "Ey", "Hx", "Hy")
 _DOUBTS = ReceiverFlag.DOUBTFUL_POLARITY | ReceiverFlag.OFF_LINE | ReceiverFlag.UNCERTAIN_HEADING
 
@@ -31,8 +34,7 @@ class OrientingStage:
     def __init__(self, stacks: results.Results, settings: Settings, select: bool) -> None:
         self.settings, self.failures = settings, dict(stacks.attributes.get("unreadable", {}))
         self.conductivity = stacks.attributes["water_conductivity"]
-        table = stacks.receivers()
-        self.table = table.assign_coords(receiver=list(map(str, table["receiver"].values)))
+        self.table = stacks.receivers()
         excluded = settings.input if select else type(settings.input)()
         self.ids = without(
             self.table["receiver"].values.tolist(), excluded.exclude_receivers, "receivers"
@@ -43,7 +45,7 @@ class OrientingStage:
             tow = stacks.tow(name)
             if tow.attrs["frame"] != "receiver":
                 raise InputError(f"Tow {name} of {stacks.root} is in the tow frame: nothing to do.")
-            present = list(map(str, tow["receiver"].values))
+            present = tow["receiver"].values.tolist()
             kept = [row for row, receiver in enumerate(present) if receiver in self.ids]
             if kept:
                 self.tows[name] = tow.isel(receiver=kept)
@@ -108,7 +110,11 @@ class OrientingStage:
                     blocks[tow_id] = results.empty_block(
                         tow["field"].shape[1:], DataFlag.UNREADABLE
                     )
-        passages = [self._passage(name, tow_id, block) for tow_id, block in blocks.items()]
+        place = self.table.sel(receiver=name)
+        passages = [
+            passage_of(self.tows[tow_id], place, block, self.conductivity)
+            for tow_id, block in blocks.items()
+        ]
         heard = [passage for passage in passages if len(passage.field)]
         found = estimate_receiver(
             heard, self.given[self.ids.index(name)], self.settings, backend.xp
@@ -136,32 +142,35 @@ class OrientingStage:
             results.write_block(root, tow_id, self.rows[tow_id].index(name), block)
         return found
 
-    def _passage(self, name: str, tow_id: str, block: dict[str, np.ndarray]) -> Passage:
-        tow = self.tows[tow_id].isel(receiver=self.rows[tow_id].index(name))
-        receiver = self.table.sel(receiver=name)
-        shape = (*block["field"].shape[:2], len(_HORIZONTAL))
-        field, sigma = np.full(shape, COMPLEX_NAN), np.full(shape, np.nan)
-        for c, component in enumerate(map(str, tow["component"].values)):
-            if component in _HORIZONTAL:
-                at = _HORIZONTAL.index(component)
-                unclipped = block["flags"][..., c] & int(DataFlag.CLIPPED) == 0
-                field[..., at] = np.where(unclipped, block["field"][..., c], COMPLEX_NAN)
-                sigma[..., at] = block["sigma"][..., c]
-        depth = float(receiver["depth"])
-        place = np.array([
-            tow["source_northing"].values.astype(float) - float(receiver["northing"]),
-            tow["source_easting"].values.astype(float) - float(receiver["easting"]),
-            depth - tow["source_depth"].values,
-            tow["source_heading"].values,
-            from_datetime64(tow["time"].values),
-        ])  # fmt: skip
-        known = np.isfinite(place[:4]).all(axis=0) & np.isfinite(field).any(axis=(1, 2))
-        north, east, height, heading, time = place[:, known]
-        return Passage(
-            field[known], sigma[known], tow["frequency"].values.astype(float), north, east, height,
-            heading, time, tow.attrs["heading"], tow.attrs["dipole_length"],
-            (self.conductivity, depth),
-        )  # fmt: skip
+
+def passage_of(
+    tow: "xr.Dataset", receiver: "xr.Dataset", block: dict[str, np.ndarray], conductivity: float
+) -> Passage:
+    """Join a receiver's row of the table with its arrays on a tow."""
+    tow = tow.sel(receiver=receiver["receiver"].item())
+    shape = (*block["field"].shape[:2], len(_HORIZONTAL))
+    field, sigma = np.full(shape, COMPLEX_NAN), np.full(shape, np.nan)
+    for c, component in enumerate(tow["component"].values):
+        if component in _HORIZONTAL:
+            at = _HORIZONTAL.index(component)
+            unclipped = block["flags"][..., c] & int(DataFlag.CLIPPED) == 0
+            field[..., at] = np.where(unclipped, block["field"][..., c], COMPLEX_NAN)
+            sigma[..., at] = block["sigma"][..., c]
+    depth = float(receiver["depth"])
+    place = np.array([
+        tow["source_northing"].values.astype(float) - float(receiver["northing"]),
+        tow["source_easting"].values.astype(float) - float(receiver["easting"]),
+        depth - tow["source_depth"].values,
+        tow["source_heading"].values,
+        from_datetime64(tow["time"].values),
+    ])  # fmt: skip
+    known = np.isfinite(place[:4]).all(axis=0) & np.isfinite(field).any(axis=(1, 2))
+    north, east, height, heading, time = place[:, known]
+    return Passage(
+        field[known], sigma[known], tow["frequency"].values.astype(float), north, east, height,
+        heading, time, tow.attrs["heading"], tow.attrs["dipole_length"],
+        (conductivity, depth),
+    )  # fmt: skip
 
 
 def require_headings(given: dict[str, Any], unreadable: dict[str, str]) -> None:

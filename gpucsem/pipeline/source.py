@@ -146,9 +146,7 @@ def _current(plan: TowPlan, stacks: range) -> tuple[np.ndarray, np.ndarray]:
     ones, tow = np.ones((len(stacks) * plan.size, len(plan.harmonics)), complex), plan.tow
     if tow.waveform:
         times = plan.window_times[stacks.start * plan.size : stacks.stop * plan.size]
-        amplitude = np.interp(
-            times, to_continuous(tow.navigation["time"]), tow.navigation["amplitude"]
-        )
+        amplitude = np.interp(times, to_continuous(tow.amplitudes[0]), tow.amplitudes[1])
         # A first-difference window takes its phase from half a step before its centre.
         early = 0.0 if plan.method == "triangle" else plan.step / 2
         unit = tow.waveform.phasors(plan.harmonics) * np.exp(2j * np.pi * plan.frequency * early)
@@ -186,6 +184,14 @@ class Source:
     course: float
 
 
+def _stack_phases(current: np.ndarray, on: np.ndarray, plan: TowPlan) -> np.ndarray:
+    """Return the current's phases in degrees, in the live window nearest each stack's middle."""
+    from_middle = np.abs(np.arange(plan.size) - plan.size / 2)
+    chosen = np.where(on.reshape(plan.n_stack, -1), from_middle, np.inf).argmin(axis=1)
+    chosen += plan.size * np.arange(plan.n_stack)
+    return np.where(on[chosen, None], np.angle(current[chosen], deg=True), np.nan)
+
+
 def measure_source(plan: TowPlan, settings: Settings) -> Source:
     """Run the receivers' estimator on the current, and place the antenna for each stack."""
     current, flags = _current(plan, range(plan.n_stack))
@@ -217,6 +223,7 @@ def measure_source(plan: TowPlan, settings: Settings) -> Source:
         "time": (["source"], to_datetime64(to_unix(centres))),
         "frequency": (["frequency"], plan.frequency),
         "current": (["source", "frequency"], amplitude),
+        "current_phase": (["source", "frequency"], _stack_phases(current, on, plan)),
     }
     course = course_over_ground(centres, place["easting"], place["northing"], place["heading"])
     return Source(1 / moment, flags, variables, course)

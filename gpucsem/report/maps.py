@@ -62,7 +62,14 @@ def separation_maps(
     for axes, (label, rows, colours, norm) in zip(grid.T, panels, strict=True):
         for axis, row, name in zip(axes, rows, ("Total", "Upgoing"), strict=True):
             dots = axis.scatter(
-                x, y, min(150, 55000 / len(x)), row, "s", cmap=colours, norm=norm, linewidths=0
+                x,
+                y,
+                min(150, 55000 / len(x)),
+                row,
+                marker="s",
+                cmap=colours,
+                norm=norm,
+                linewidths=0,
             )
             axis.plot(
                 data["source_easting"] / 1e3, data["source_northing"] / 1e3, "w*", ms=11, mec="k"

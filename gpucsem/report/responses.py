@@ -5,7 +5,7 @@ import xarray as xr
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from gpucsem.conventions import RESPONSE_UNITS, to_frame
+from gpucsem.conventions import RESPONSE_UNITS, signed_offset
 from gpucsem.report.png import as_png
 
 
@@ -16,9 +16,7 @@ def response_figure(results: xr.DataTree, tow: str, receiver: str) -> bytes:
     north, east = (
         gather[f"source_{key}"].values - float(place[key]) for key in ("northing", "easting")
     )
-    kilometres = (
-        np.copysign(np.hypot(north, east), to_frame(north, east, gather.attrs["heading"])[0]) / 1e3
-    )
+    kilometres = signed_offset(north, east, gather.attrs["heading"]) / 1e3
 
     figure = Figure(figsize=(11, 7), layout="constrained")
     axes = figure.subplots(2, 2, sharex=True)

@@ -169,14 +169,13 @@ class Results:
             raise StorageError(f"Cannot read {self.root / path}: {error}") from None
         if missing := [name for name in needed if name not in group.variables]:
             raise InputError(f"{self.root / path} lacks {', '.join(missing)}. Add or restore it.")
-        return group
+        labels = {"receiver", "component", "virtual_source"} & set(group.coords)
+        return group.assign_coords({key: list(map(str, group[key].values)) for key in labels})
 
 
 def read_block(tow: "xr.Dataset", receiver: str, label: str) -> dict[str, np.ndarray]:
     """Read one receiver's arrays."""
-    return read_arrays(
-        tow.isel(receiver=list(map(str, tow["receiver"].values)).index(receiver)), label
-    )
+    return read_arrays(tow.sel(receiver=receiver), label)
 
 
 def read_arrays(row: "xr.Dataset", label: str) -> dict[str, np.ndarray]:

@@ -1,6 +1,7 @@
-"""Read a long series in order, a whole chunk at a time. An absent chunk is lost data."""
+"""Read or write a long series in order, a whole chunk at a time. An absent chunk is lost data."""
 
 import struct
+from collections.abc import Iterable
 from typing import Any
 
 import google_crc32c
@@ -10,7 +11,7 @@ from numcodecs import blosc
 from gpucsem.backend.kernels import SAMPLE_TYPES
 from gpucsem.errors import InputError, StorageError
 from gpucsem.location import Location
-from gpucsem.store.nodes import open_array, read_array
+from gpucsem.store.nodes import create_array, open_array, read_array
 
 _ABSENT_IN_SHARD = 2**64 - 1
 
@@ -92,3 +93,50 @@ class SampleReader:
         table = file.read(0, size) if shard["index_location"] == "start" else file.read(-size)
         at = 16 * (index % self.per_file)
         return table is not None and int.from_bytes(table[at : at + 8]) != _ABSENT_IN_SHARD
+
+
+class SampleWriter:
+    """Gathers blocks of any length into whole chunks, each of which is written once."""
+
+    def __init__(self, node: Location, label: str, attributes: dict[str, Any], chunk: int) -> None:
+        self.node, self.label, self.attributes, self.chunk = node, label, attributes, chunk
+        self.array: Any = None
+        self.buffer, self.held = np.empty(0), 0
+
+    def append(self, block: Any) -> None:
+        if np.ma.is_masked(block):
+            raise InputError(f"{self.label}: give missing samples as NaN, not under a mask.")
+        block = np.asarray(block)
+        if block.ndim != 1 or block.dtype.kind not in "iuf":
+            raise InputError(f"{self.label}: each block must be a 1-D array of real numbers.")
+        if self.array is None:
+            self.buffer = np.empty(self.chunk, block.dtype.newbyteorder("="))
+            self.array = create_array(
+                self.node, {"sample": 0}, self.buffer.dtype, (self.chunk,), self.attributes
+            )
+        elif not np.can_cast(block.dtype, self.buffer.dtype):
+            raise InputError(
+                f"{self.label}: a block of {block.dtype} follows one of {self.buffer.dtype}. "
+                "Give all blocks one type."
+            )
+        while len(block):
+            count = min(len(block), self.chunk - self.held)
+            self.buffer[self.held : self.held + count], block = block[:count], block[count:]
+            self.held += count
+            if self.held == self.chunk:
+                self._flush()
+
+    def close(self) -> None:
+        if self.held:
+            self._flush()
+        if self.array is None or not self.array.shape[0]:
+            raise InputError(f"{self.label} has no samples.")
+
+    def write_all(self, blocks: Iterable[Any]) -> None:
+        for block in blocks:
+            self.append(block)
+        self.close()
+
+    def _flush(self) -> None:
+        self.array.append(self.buffer[: self.held])
+        self.held = 0

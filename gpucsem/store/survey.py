@@ -15,7 +15,7 @@ from gpucsem.conventions import COMPONENTS
 from gpucsem.errors import InputError
 from gpucsem.location import Location, PathOrUrl
 from gpucsem.store import nodes
-from gpucsem.store.samples import SampleReader
+from gpucsem.store.samples import SampleReader, SampleWriter
 from gpucsem.waveform import Waveform, named_waveform
 
 NAVIGATION = ("time", "easting", "northing", "depth", "heading")
@@ -126,6 +126,14 @@ class Tow:
     current: SeriesAttributes | None
     waveform: Waveform | None
     navigation: dict[str, np.ndarray]
+    amplitude_log: np.ndarray | None = None
+
+    @property
+    def amplitudes(self) -> tuple[np.ndarray, np.ndarray]:
+        """A nominal waveform's Unix times and peak currents."""
+        if self.amplitude_log is None:
+            return self.navigation["time"], self.navigation["amplitude"]
+        return self.amplitude_log[0], self.amplitude_log[1]
 
     def samples(self) -> SampleReader:
         return SampleReader(self.node / "current", f"Tow {self.id}, current")
@@ -160,23 +168,32 @@ class Survey:
         node, label = self.root / "tows" / name, f"Tow {name}"
         attributes = _read_attributes(TowAttributes, node, label)
         current, waveform, keys = None, attributes.waveform, list(NAVIGATION)
-        if waveform is None or "current" in nodes.child_names(self.root, f"tows/{name}"):
+        present, logged = nodes.child_names(self.root, f"tows/{name}"), None
+        if waveform is None or "current" in present:
             current = _read_attributes(SeriesAttributes, node / "current", f"{label}, current")
             waveform = None
         elif attributes.waveform_start is None:
             raise InputError(f"{label}: a nominal waveform needs the attribute waveform_start.")
+        elif "amplitude_time" in present:
+            logged = _read_columns(node, ["amplitude_time", "amplitude"], label)
         else:
             keys.append("amplitude")
         if isinstance(waveform, str):
             waveform = named_waveform(waveform)
-        columns = [nodes.read_array(node / key) for key in keys]
-        if any(c.shape != (columns[0].size,) or c.dtype.kind not in "iuf" for c in columns):
-            raise InputError(f"{label}: {', '.join(keys)} must be 1-D numbers of one length.")
-        table = np.array(columns, float)
-        table = table[:, np.isfinite(table).all(axis=0)]
-        if table.shape[1] < 2 or (np.diff(table[0]) < 0).any():
-            raise InputError(f"{label}: navigation needs two or more fixes, in order of time.")
-        return Tow(name, node, attributes, current, waveform, dict(zip(keys, table, strict=True)))
+        navigation = dict(zip(keys, _read_columns(node, keys, label), strict=True))
+        return Tow(name, node, attributes, current, waveform, navigation, logged)
+
+
+def _read_columns(node: Location, keys: list[str], label: str) -> np.ndarray:
+    """Return the complete rows of arrays over time, which the first key names."""
+    columns = [nodes.read_array(node / key) for key in keys]
+    if any(c.shape != (columns[0].size,) or c.dtype.kind not in "iuf" for c in columns):
+        raise InputError(f"{label}: {', '.join(keys)} must be 1-D numbers of one length.")
+    table = np.array(columns, float)
+    table = table[:, np.isfinite(table).all(axis=0)]
+    if table.shape[1] < 2 or (np.diff(table[0]) < 0).any():
+        raise InputError(f"{label}: navigation needs two or more fixes, in order of time.")
+    return table
 
 
 def digest(value: Any) -> str:
@@ -191,11 +208,30 @@ def write_receiver(
     channels: Mapping[str, tuple[Iterable[np.ndarray], Mapping[str, Any]]],
 ) -> None:
     """Store a receiver. Each channel is its blocks of samples, and its attributes."""
+    own = {channel: pair[1] for channel, pair in channels.items()}
+    for channel, writer in create_receiver(root, name, attributes, own).items():
+        writer.write_all(channels[channel][0])
+
+
+def create_receiver(
+    root: Location,
+    name: str,
+    attributes: Mapping[str, Any],
+    channels: Mapping[str, Mapping[str, Any]],
+) -> dict[str, SampleWriter]:
+    """Store a receiver's attributes, and return a writer for each channel."""
     node, label = root / "receivers" / nodes.check_id(name, "receiver"), f"Receiver {name}"
+    writers = {}
+    for channel, own in channels.items():
+        where = f"{label}, channel {channel}"
+        if channel not in COMPONENTS:
+            raise InputError(f"{where} is not one of {', '.join(COMPONENTS)}. Rename it.")
+        described = _as_json(ChannelAttributes, own, where)
+        writers[channel] = SampleWriter(node / channel, where, described, CHUNK)
+    described = _as_json(ReceiverAttributes, attributes, label)
     nodes.write_group(root / "receivers")
-    nodes.write_group(node, _as_json(ReceiverAttributes, attributes, label))
-    for channel, (blocks, own) in channels.items():
-        _write_series(node / channel, blocks, _as_json(ChannelAttributes, own, label))
+    nodes.write_group(node, described)
+    return writers
 
 
 def write_tow(
@@ -203,24 +239,27 @@ def write_tow(
     name: str,
     attributes: Mapping[str, Any],
     navigation: Mapping[str, np.ndarray],
-    current: tuple[Iterable[np.ndarray], Mapping[str, Any]],
+    current: tuple[Iterable[np.ndarray], Mapping[str, Any]] | None,
 ) -> None:
-    """Store a tow. The current is its blocks of samples, and its attributes."""
+    """Store a tow. The current is its blocks of samples, and its attributes.
+
+    Without one, `navigation` also holds `amplitude`, and `amplitude_time` if it has its own.
+    """
     node, label = root / "tows" / nodes.check_id(name, "tow"), f"Tow {name}"
+    described = _as_json(TowAttributes, attributes, label)
     nodes.write_group(root / "tows")
-    nodes.write_group(node, _as_json(TowAttributes, attributes, label))
-    for key in NAVIGATION:
-        nodes.write_array(node / key, ["time"], navigation[key])
-    _write_series(node / "current", current[0], _as_json(SeriesAttributes, current[1], label))
+    nodes.write_group(node, described)
+    logged = [] if current else [key for key in navigation if key.startswith("amplitude")]
+    for key in (*NAVIGATION, *logged):
+        own_times = key in logged and "amplitude_time" in logged
+        nodes.write_array(node / key, ["amplitude_time" if own_times else "time"], navigation[key])
+    if current:
+        described = _as_json(SeriesAttributes, current[1], label)
+        SampleWriter(node / "current", f"{label}, current", described, CHUNK).write_all(current[0])
 
 
 def _as_json(kind: type[Attributes], values: Mapping[str, Any], label: str) -> dict[str, Any]:
+    if unknown := sorted(values.keys() - kind.model_fields.keys()):
+        known = ", ".join(kind.model_fields)
+        raise InputError(f"{label}: unknown attribute {unknown[0]}. Known are: {known}.")
     return _validate(kind, values, label).model_dump(mode="json", exclude_defaults=True)
-
-
-def _write_series(node: Location, blocks: Iterable[np.ndarray], attributes: dict[str, Any]) -> None:
-    array = None
-    for block in blocks:
-        if array is None:
-            array = nodes.create_array(node, {"sample": 0}, block.dtype, (CHUNK,), attributes)
-        array.append(block)

@@ -1,7 +1,9 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
 import gpucsem
@@ -90,6 +92,19 @@ def poor_survey(tmp_path_factory):
     return line_survey(
         tmp_path_factory.mktemp("mdd") / "r", sinh(5), count=15, step=80, tail=2000, noise=0.01
     )
+
+
+def test_the_response_is_exported_and_reported(poor_survey, tmp_path):
+    tree = gpucsem.mdd(poor_survey, tmp_path / "o", {"earth.seabed_conductivity": 1.0})
+    response = tree["reflection/response"].values
+    for kind in ("csv", "netcdf"):
+        gpucsem.export(kind, tmp_path / "o", tmp_path / kind)
+    assert_allclose(pd.read_csv(tmp_path / "csv")["imag"], response.imag.ravel())
+    assert_allclose(xr.load_dataset(tmp_path / "netcdf", engine="h5netcdf")["real"], response.real)
+    gpucsem.write_report(tmp_path / "o", tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text()
+    assert "Too few source lines" in page
+    assert "data:image/png" in page
 
 
 def test_a_poor_survey_gets_warnings_and_a_figure(poor_survey, tmp_path, capsys):

@@ -1,0 +1,70 @@
+"""`gpucsem export`."""
+
+from enum import StrEnum
+from typing import Annotated, Any
+
+import typer
+
+import gpucsem
+from gpucsem.cli.options import Config, Crs, Overrides, Overwrite
+
+
+class Format(StrEnum):
+    csemx = "csemx"
+    mare2dem = "mare2dem"
+    netcdf = "netcdf"
+    csv = "csv"
+
+
+def _list(flag: str, text: str) -> Any:
+    return typer.Option(flag, help=f"{text} Repeat it, or use commas.")
+
+
+def export(
+    kind: Annotated[Format, typer.Argument(metavar="csemx|mare2dem|netcdf|csv")],
+    results: Annotated[str, typer.Argument(help="A results store.")],
+    out: Annotated[str, typer.Argument(help="The file; for csemx a folder or a .zip.")],
+    receivers: Annotated[list[str] | None, typer.Option("--receiver", help="Repeatable.")] = None,
+    tows: Annotated[list[str] | None, typer.Option("--tow", help="Repeatable.")] = None,
+    components: Annotated[list[str] | None, _list("--component", "Such as Ex,Hy.")] = None,
+    frequencies: Annotated[list[str] | None, _list("--frequency", "In Hz, with a point.")] = None,
+    min_offset: Annotated[float | None, typer.Option(help="In m.")] = None,
+    max_offset: Annotated[float | None, typer.Option(help="In m.")] = None,
+    min_snr: Annotated[
+        float | None, typer.Option(help="Amplitude over sigma. Default: 0; 4 with phases.")
+    ] = None,
+    drop_flags: Annotated[
+        list[str] | None,
+        _list("--drop-flag", "Or none. Default for inversion: doubtful_heading,derived."),
+    ] = None,
+    spacing: Annotated[float | None, typer.Option(help="Resample to this step in m.")] = None,
+    error_floor: Annotated[
+        float | None, typer.Option(help="A fraction of the amplitude. Default: 0.02.")
+    ] = None,
+    noise_floor_e: Annotated[float | None, typer.Option(help="Least error, in V/(A m²).")] = None,
+    noise_floor_h: Annotated[float | None, typer.Option(help="Least error, in 1/m².")] = None,
+    heading_error: Annotated[
+        float | None, typer.Option(help="In degrees, in place of the stored errors.")
+    ] = None,
+    part: Annotated[str | None, typer.Option(help="field (default), up or down.")] = None,
+    form: Annotated[
+        str | None, typer.Option(help="mare2dem: log-amplitude, amplitude or real-imaginary.")
+    ] = None,
+    contractor: Annotated[str | None, typer.Option(help="csemx: who acquired the data.")] = None,
+    crs: Crs = None,
+    config: Config = None,
+    overrides: Overrides = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write results for an inversion code, or as a table."""
+    arguments = locals()
+    from gpucsem.config import load
+    from gpucsem.pipeline.selection import ExportSettings
+
+    given = {
+        key: arguments[key] for key in ExportSettings.model_fields if arguments[key] is not None
+    }
+    for key in given.keys() & {"components", "frequencies", "drop_flags"}:
+        given[key] = [word for item in given[key] for word in item.replace(",", " ").split()]
+    settings = load(ExportSettings, config, overrides or ())
+    gpucsem.export(kind.value, results, out, settings, crs=crs, overwrite=overwrite, **given)

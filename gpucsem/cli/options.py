@@ -1,0 +1,23 @@
+"""Arguments and options that several commands share."""
+
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+
+class BackendName(StrEnum):
+    auto = "auto"
+    numpy = "numpy"
+    cupy = "cupy"
+
+
+Config = Annotated[str | None, typer.Option(metavar="FILE.toml", help="Settings.")]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="section.key=VALUE", help="One setting, as TOML. Repeatable."),
+]
+BackendOption = Annotated[BackendName, typer.Option(help="Compute on the CPU or on a GPU.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier output.")]
+Store = Annotated[str, typer.Argument(help="Path or URL of the store to write.")]
+Crs = Annotated[str | None, typer.Option(help="Of the positions, such as EPSG:32631.")]

@@ -1,0 +1,169 @@
+"""Write csemx 0.2 bundles. Rows are streamed, where the csemx package holds all in memory."""
+
+import csv
+import json
+import logging
+from collections.abc import Hashable, Iterable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpucsem.conventions import MU_0, wrap_heading
+from gpucsem.errors import InputError
+from gpucsem.formats.sounding import (
+    WRITTEN_BY,
+    Provenance,
+    SafeNames,
+    Sounding,
+    as_text_cell,
+    iso_times,
+)
+from gpucsem.geodesy import grid_convergence, projected_crs
+
+log = logging.getLogger(__name__)
+
+_TX, _RX = "tx_station_id tx_component_id", "rx_station_id rx_component_id"
+_COLUMNS = {
+    "tx": f"{_TX} geometry_type time_utc",
+    "tx_vertices": f"{_TX} vertex_index easting northing elev",
+    "rx": f"{_RX} geometry_type azimuth_deg dip_deg notes",
+    "rx_vertices": f"{_RX} vertex_index easting northing elev",
+    "data": f"{_TX} {_RX} frequency real imag err_real err_imag",
+    "groups": "group_kind group_id element_kind station_id",
+}
+FILES = (*(f"{table}.csv" for table in _COLUMNS), "notes.md", "manifest.yaml")
+_NOMINAL_LENGTH = 1.0  # m, of a wire that stands for a point
+_SENSOR_LENGTHS = {"Ex": 1.0, "Ey": 1.0, "Ez": 0.02}  # Ez changes fast above the seabed
+_SEA_LEVEL = 5714  # EPSG
+
+
+def write_bundle(
+    folder: Path, soundings: Iterable[Sounding], about: Provenance, contractor: str
+) -> None:
+    """Write `FILES` into a folder."""
+    if not about.crs or not (epsg := projected_crs(about.crs).to_epsg()):
+        raise InputError("csemx needs the positions' EPSG code. Give it like --crs EPSG:32631.")
+    with ExitStack() as stack:
+        tables = {}
+        for name, columns in _COLUMNS.items():
+            file = stack.enter_context(
+                (folder / f"{name}.csv").open("w", encoding="utf-8", newline="")
+            )
+            tables[name] = csv.writer(file, lineterminator="\n")
+            tables[name].writerow(columns.split())
+        bundle = _Bundle(tables, about.crs)
+        for sounding in soundings:
+            bundle.add(sounding)
+
+    notes = [WRITTEN_BY, *about.notes, "Electric receivers are short nominal wires."]
+    if not bundle.days:
+        notes.append("The data have no times, so 1970-01-01 stands for their dates.")
+        log.warning("%s", notes[-1])
+    days = sorted(bundle.days) or ["1970-01-01"]
+    name = about.name.strip() or "unnamed"
+    manifest: dict[str, Any] = {
+        "format": {"name": "csemx", "version": "0.2"},
+        "domain": "frequency",
+        "survey": {
+            "name": name, "revision": 1, "acquired_start": days[0], "acquired_end": days[-1],
+            "contractor": contractor, "contractor_reference": name,
+        },
+        "coordinate_system": {"epsg_horizontal": epsg},
+        "elevation": {"epsg_vertical": _SEA_LEVEL},
+        "sign": {"time_dependence": "exp(-iwt)"},
+    }  # fmt: skip
+    lines = []
+    for key, value in manifest.items():
+        inner = value.items() if isinstance(value, dict) else ()
+        lines += [
+            f"{key}:" if inner else f"{key}: {value}",
+            *(f"  {k}: {_yaml(v)}" for k, v in inner),
+        ]
+    (folder / "notes.md").write_text("\n\n".join(notes) + "\n", encoding="utf-8")
+    (folder / "manifest.yaml").write_text("\n".join(lines) + "\n", encoding="utf-8")
+
+
+def _yaml(value: str | int) -> str:
+    if isinstance(value, str):
+        value = "".join(letter if letter.isprintable() else " " for letter in value)
+    return json.dumps(value, ensure_ascii=False)
+
+
+def _direction(heading: float, dip: float) -> np.ndarray:
+    """Return a unit vector east, north and up."""
+    heading, dip = np.radians([heading, dip])
+    return np.array([np.sin(heading) * np.cos(dip), np.cos(heading) * np.cos(dip), -np.sin(dip)])
+
+
+class _Bundle:
+    def __init__(self, tables: dict[str, Any], crs: str) -> None:
+        self.tables, self.crs, self.names, self.line_names = tables, crs, SafeNames(), SafeNames()
+        self.stations: dict[Hashable, str] = {}
+        self.lines: dict[str, str] = {}
+        self.sensors: set[tuple[str, str]] = set()
+        self.days: set[str] = set()
+
+    def add(self, own: Sounding) -> None:
+        source, _, component = at = own.kept
+        lengths = np.where(own.sources["length"] > 0, own.sources["length"], _NOMINAL_LENGTH)
+        transmitters = self._transmitters(own, lengths)
+        sensors = {c: self._sensor(own, own.components[c]) for c in np.unique(component)}
+        # Data are per ampere: volts across the receiver's wire, or teslas.
+        units = np.array([_SENSOR_LENGTHS.get(name, MU_0) for name in own.components])
+        scale = lengths[source] * units[component]
+        rows = zip(
+            *at, (scale * own.field[at]).tolist(), (scale * own.error[at]).tolist(), strict=True
+        )
+        hertz = own.frequency.tolist()
+        self.tables["data"].writerows(
+            (transmitters[s], "E", *sensors[c], hertz[f], value.real, value.imag, error, error)
+            for s, f, c, value, error in rows
+        )
+
+    def _vertices(self, table: str, ids: tuple[str, str], points: list[np.ndarray]) -> None:
+        self.tables[table].writerows(
+            [*ids, n, *(f"{v:.6f}" for v in p)] for n, p in enumerate(points)
+        )
+
+    def _transmitters(self, own: Sounding, lengths: np.ndarray) -> list[str]:
+        keys, at, times = own.source_keys(), own.sources, iso_times(own.sources["time"])
+        if own.tow not in self.lines:
+            self.lines[own.tow] = self.line_names(own.tow)
+        for n, key in enumerate(keys):
+            if key in self.stations:
+                continue
+            station = self.stations[key] = self.names(f"{own.tow[:40]}_{len(self.stations) + 1}")
+            middle = np.array([at["easting"][n], at["northing"][n], -at["depth"][n]])
+            half = lengths[n] / 2 * _direction(at["heading"][n], at["dip"][n])
+            self.tables["tx"].writerow([station, "E", "wire", times[n]])
+            self.tables["groups"].writerow(["line", self.lines[own.tow], "tx", station])
+            self._vertices("tx_vertices", (station, "E"), [middle - half, middle + half])
+        self.days |= {time[:10] for time in times if time}
+        return [self.stations[key] for key in keys]
+
+    def _sensor(self, own: Sounding, component: str) -> tuple[str, str]:
+        # Each tow has its own axes, so a receiver is a station for each heading.
+        if (key := (own.receiver, round(own.heading, 6))) not in self.stations:
+            self.stations[key] = self.names(own.receiver)
+        ids = (self.stations[key], component.replace("H", "B"))
+        if ids in self.sensors:
+            return ids
+        self.sensors.add(ids)
+        axis = "xyz".index(component[1])
+        heading, dip = own.heading + 90 * (axis == 1), (*own.dips, 90.0)[axis] + 0.0
+        place, note = np.multiply(own.position, [1, 1, -1]), as_text_cell(own.receiver)
+        if component[0] == "H":
+            azimuth = heading + grid_convergence(*own.position[:2], self.crs)
+            self.tables["rx"].writerow(
+                [*ids, "point", wrap_heading(round(float(azimuth), 6)), dip, note]
+            )
+            self._vertices("rx_vertices", ids, [place])
+            return ids
+        half = _SENSOR_LENGTHS[component] / 2 * _direction(heading, dip)
+        if axis == 2:  # Ez jumps at the seabed, and is measured above it
+            place = place - half
+        self.tables["rx"].writerow([*ids, "wire", "", "", note])
+        self._vertices("rx_vertices", ids, [place - half, place + half])
+        return ids

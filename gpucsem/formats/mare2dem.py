@@ -1,0 +1,277 @@
+"""Read MARE2DEM's EMData and EMResp files. x lies along the strike, and y 90° clockwise."""
+
+import logging
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gpucsem.conventions import COMPLEX_NAN, COMPONENTS, MU_0, mean_heading, to_frame, wrap_heading
+from gpucsem.errors import InputError
+from gpucsem.formats.gather import Gather
+from gpucsem.location import Location
+from gpucsem.text import decode
+
+log = logging.getLogger(__name__)
+
+MAX_BYTES, MAX_VALUES = 2**28, 10**8
+TYPE_CODES = {
+    "real": (1, 3, 5, 11, 13, 15),
+    "imaginary": (2, 4, 6, 12, 14, 16),
+    "amplitude": (21, 23, 25, 31, 33, 35),
+    "phase": (22, 24, 26, 32, 34, 36),
+    "log": (27, 28, 29, 37, 38, 39),
+}
+"""The data types of Ex, Ey, Ez, Bx, By and Bz."""
+
+_Row = tuple[int, list[str]]
+
+
+@dataclass
+class EMData:
+    """A file's content. Rows of `transmitters` are X, Y, Z, azimuth, dip and length, and rows of
+    `receivers` are X, Y, Z, theta, alpha and beta. `data` has the file's columns."""
+
+    file: Location
+    origin: tuple[float, float] = (0.0, 0.0)  # easting, northing
+    strike: float = 0.0
+    crs: str | None = None
+    lead: bool = False
+    reciprocity: bool = False
+    frequency: np.ndarray = field(init=False)
+    transmitters: np.ndarray = field(init=False)
+    electric: np.ndarray = field(init=False)
+    receivers: np.ndarray = field(init=False)
+    names: list[str] = field(init=False)
+    data: np.ndarray = field(init=False)
+
+    def error(self, line: int, problem: str) -> InputError:
+        return InputError(f"{self.file}, line {line}: {problem}.")
+
+
+def read_emdata(file: Location, encoding: str | None = None) -> EMData:
+    """Parse and check a file."""
+    text, found = decode(file.read_file(MAX_BYTES), str(file), encoding), EMData(file)
+    if not re.search(r"(?im)^\s*format\s*:\s*em(data|resp)_2", text):
+        raise InputError(f"{file} has no line 'Format: EMData_2.x'. Is it a MARE2DEM data file?")
+    lines = (
+        (number, content)
+        for number, line in enumerate(text.split("\n"), 1)
+        if (content := re.split("[!%]", line, maxsplit=1)[0].strip())
+    )
+    blocks: dict[str, list[_Row]] = {}
+    for number, line in lines:
+        key, colon, value = (" ".join(part.lower().split()) for part in line.partition(":"))
+        if not colon:
+            raise found.error(number, "a row outside any block. Correct the count on its # line")
+        if key.startswith("#"):
+            if (name := key.lstrip("# ")) in blocks:
+                raise found.error(number, f"a second block of {name}. Keep one")
+            blocks[name] = _block(found, lines, number, name, value)
+        else:
+            _read_key(found, number, key, value)
+    if own := re.search(r"(?m)^! CRS: (EPSG:\d+)\s*$", text):
+        found.crs = own[1]
+    for name in ("csem frequencies", "transmitters", "csem receivers", "data"):
+        if not blocks.get(name):
+            raise InputError(f"{file} has no rows of '# {name}', so it holds no CSEM data.")
+    found.frequency = _numbers(found, blocks["csem frequencies"], 1)[:, 0]
+    if (found.frequency <= 0).any() or len(set(found.frequency)) < len(found.frequency):
+        raise InputError(f"{file}: its CSEM frequencies must be positive and distinct.")
+    _read_stations(found, blocks["transmitters"], blocks["csem receivers"])
+    _read_data(found, blocks["data"])
+    return found
+
+
+def _block(
+    found: EMData, lines: Iterator[tuple[int, str]], number: int, name: str, count: str
+) -> list[_Row]:
+    if not re.fullmatch("[0-9]{1,12}", count):
+        raise found.error(number, f"{count!r:.40} is not a number of rows")
+    rows: list[_Row] = []
+    while len(rows) < int(count):
+        at, line = next(lines, (0, "#"))
+        if line.startswith("#"):
+            raise found.error(
+                number, f"{name} announces {count} rows, but {len(rows)} follow. Is it cut short"
+            )
+        rows.append((at, line.split()))
+    return rows
+
+
+def _read_key(found: EMData, number: int, key: str, value: str) -> None:
+    if key.startswith("phase"):
+        if value not in ("", "lag", "lead") or key != "phase convention":
+            raise found.error(number, "write 'Phase Convention:', and then lag or lead")
+        found.lead = value == "lead"
+    elif key.startswith("reciprocity"):
+        found.reciprocity = value == "yes"
+    elif key.startswith("utm") and value:
+        parts = re.fullmatch(r"(\d\d?) ?([ns]) (.*)", value)
+        if not parts or len(parts[3].split()) != 3:
+            raise found.error(number, "give the zone, N or S, northing, easting and strike")
+        northing, easting, found.strike = _numbers(found, [(number, parts[3].split())], 3)[0]
+        found.origin = (easting, northing)
+        if 1 <= int(parts[1]) <= 60:
+            found.crs = f"EPSG:{(32600 if parts[2] == 'n' else 32700) + int(parts[1])}"
+
+
+def _numbers(found: EMData, rows: list[_Row], count: int) -> np.ndarray:
+    values = np.empty((len(rows), count))
+    for row, (number, cells) in zip(values, rows, strict=True):
+        try:
+            numbers = [float(cell.lower().replace("d", "e")) for cell in cells[:count]]
+        except ValueError:
+            numbers = []
+        if len(numbers) < count or not all(abs(value) < 1e30 for value in numbers):
+            raise found.error(number, f"needs {count} numbers, with decimal points")
+        row[:] = numbers
+    return values
+
+
+def _read_stations(found: EMData, transmitters: list[_Row], receivers: list[_Row]) -> None:
+    # Versions differ in the numbers before the names, and some files misstate their version.
+    kinds, padded = [], []
+    for number, cells in transmitters:
+        at = next((n for n, c in enumerate(cells) if c.lower() in ("edipole", "bdipole")), 0)
+        if not 5 <= at <= 7:
+            raise found.error(number, "needs X, Y, Z, azimuth, dip, length and edipole or bdipole")
+        kinds.append(cells[at].lower() == "edipole")
+        padded.append((number, [*cells[:at], "0"]))
+    found.transmitters, found.electric = _numbers(found, padded, 6), np.array(kinds)
+    found.receivers = _numbers(found, receivers, 6)
+    names = []
+    for number, cells in receivers:
+        if "\ufffd" in cells[-1]:
+            raise found.error(number, "the name is not UTF-8. Give --encoding, like cp1252")
+        rest = cells[6:]
+        while len(rest) > 1 and re.fullmatch(r"[-+\d.eE]+", rest[0]):
+            rest.pop(0)
+        named = rest and (len(cells) > 7 or not re.fullmatch(r"[-+\d.eE]+", rest[0]))
+        names.append(" ".join(rest) if named else "")
+    distinct = all(names) and len(set(names)) == len(names)
+    found.names = names if distinct else [f"RX{n + 1:02}" for n in range(len(names))]
+
+
+def _read_data(found: EMData, rows: list[_Row]) -> None:
+    width = 8 if len(rows[0][1]) >= 8 else 6
+    found.data = _numbers(found, rows, width)
+    indices = found.data[:, 1:4]
+    limits = [len(found.frequency), len(found.transmitters), len(found.receivers)]
+    wrong = ((indices < 1) | (indices > limits) | (indices % 1 != 0)).any(axis=1)
+    wrong &= found.data[:, 0] < 100  # MT data count other frequencies and receivers
+    if wrong.any():
+        raise found.error(rows[wrong.argmax()][0], "no such frequency, transmitter or receiver")
+    first = np.unique(found.data[:, :4], axis=0, return_index=True)[1]
+    if len(first) < len(rows):
+        again = np.setdiff1d(np.arange(len(rows)), first)[0]
+        raise found.error(rows[again][0], "repeats an earlier datum. Keep one")
+
+
+def emdata_gathers(
+    found: EMData, water_conductivity: float, column: str | None = None
+) -> tuple[list[Gather], dict[str, object]]:
+    """Return a gather for each receiver that has data, and the attributes of their tow.
+
+    `column` is "data" or "response". The default is the data, unless they are all zero.
+    """
+    keys, values, errors = _complex_data(found, column)
+    tx, rx = found.transmitters, found.receivers[np.unique(keys[:, 0])]
+    # The tow's x is whichever of the file's horizontal directions the antenna is nearest to.
+    quarters = round(mean_heading(tx[keys[:, 1], 3]) / 90)
+    aligned = bool((rx[:, 3] % 90 == 0).all())
+    course = float(wrap_heading(found.strike + 90 * quarters))
+    most = np.bincount(np.unique(keys[:, :2], axis=0)[:, 0]).max()
+    if len(rx) * int(most) * len(found.frequency) * len(set(keys[:, 3])) > MAX_VALUES:
+        raise InputError(f"{found.file} needs over {MAX_VALUES:.0e} values in a store. Split it.")
+    if not aligned:
+        log.warning(
+            "%s: receivers are turned, so fields stay in their frames. To rotate them, run process "
+            "with --set orientation.method=given.", found.file,
+        )  # fmt: skip
+    if rx[:, 4:].any() or tx[:, 4].any() or np.ptp(tx[:, 5]):
+        log.warning("%s has tilts or several antenna lengths, which only exports use.", found.file)
+    if found.reciprocity:
+        log.warning("%s uses reciprocity: its receivers are the ship's positions.", found.file)
+
+    gathers = []
+    for own in np.split(np.arange(len(keys)), np.flatnonzero(np.diff(keys[:, 0])) + 1):
+        x, y, z, theta, *dips = found.receivers[number := keys[own[0], 0]]
+        sources, rows = np.unique(keys[own, 1], return_inverse=True)
+        turns = (quarters - round(theta / 90)) % 4 if aligned else 0
+        axis, sign, dips = quarter_turns(keys[own, 3], turns, dips)
+        present, columns = np.unique(axis, return_inverse=True)
+        shape = (len(sources), len(found.frequency), len(present))
+        own_field, sigma = np.full(shape, COMPLEX_NAN), np.full(shape, np.nan)
+        at = (rows, keys[own, 2], columns)
+        own_field[at], sigma[at] = sign * values[own], errors[own]
+        north, east = to_frame(tx[sources, 0], tx[sources, 1], -found.strike)
+        heading = wrap_heading(found.strike + tx[sources, 3])
+        own_north, own_east = to_frame(x, y, -found.strike)
+        gathers.append(Gather(
+            receiver=found.names[number], tow="1", survey=found.file.name.rpartition(".")[0],
+            position=(found.origin[0] + own_east, found.origin[1] + own_north, z),
+            heading=float(wrap_heading(found.strike + theta)),
+            dipole_length=float(np.median(tx[:, 5])), water_conductivity=water_conductivity,
+            frequency=found.frequency, components=[COMPONENTS[c] for c in present],
+            field=own_field, sigma=sigma, current=np.full(shape[:2], np.nan),
+            time=np.full(len(sources), np.nan),
+            source=np.stack(
+                [found.origin[0] + east, found.origin[1] + north, tx[sources, 2], heading], axis=1
+            ),
+            extras={
+                "source_dip": (["source"], tx[sources, 4]),
+                "source_length": (["source"], tx[sources, 5]),
+                "x_dip": ([], dips[0]), "y_dip": ([], dips[1]),
+            },
+        ))  # fmt: skip
+    return gathers, {"heading": course, "frame": "tow" if aligned else "receiver"}
+
+
+def quarter_turns(
+    axis: np.ndarray, turns: int, dips: list[float]
+) -> tuple[np.ndarray, np.ndarray, list[float]]:
+    """Return component numbers, their signs and the axes' dips, after clockwise right angles."""
+    sign = np.ones(len(axis))
+    for _ in range(turns):  # the new x is the old y, and the new y is minus the old x
+        sign = np.where(axis % 3 == 0, -sign, sign)
+        axis, dips = axis + np.array([1, -1, 0])[axis % 3], [dips[1], -dips[0]]
+    return axis, sign, dips
+
+
+def _complex_data(found: EMData, column: str | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return sorted (receiver, transmitter, frequency, component) from 0, values and sigmas."""
+    table = found.data
+    if column not in (None, "data", "response") or (column == "response" and table.shape[1] < 8):
+        raise InputError(f"{found.file} has no column {column!r}. Choose data or response.")
+    modelled = column == "response" or (
+        not column and table.shape[1] == 8 and not table[:, 4].any()
+    )
+    codes = np.array(list(TYPE_CODES.values()))
+    rows, parts, components = np.nonzero(table[:, 0, None, None] == codes)
+    keys = np.column_stack([table[rows][:, [3, 2, 1]].astype(int) - 1, components])
+    keys, place = np.unique(keys, axis=0, return_inverse=True)
+    value, error = np.full((2, len(codes), len(keys)), np.nan)
+    value[parts, place.ravel()] = table[rows, 6 if modelled else 4]
+    error[parts, place.ravel()] = table[rows, 5]
+
+    real, imaginary, amplitude, phase, logarithm = value
+    linear, cartesian = np.isfinite(amplitude), np.isfinite(real + imaginary)
+    amplitude = np.where(linear, amplitude, 10 ** np.clip(logarithm, -99, 99))
+    radial = np.where(linear, error[2], error[4] * np.log(10) * amplitude)
+    fields = np.where(cartesian, real + 1j * imaginary, amplitude * np.exp(1j * np.radians(phase)))
+    pair = np.where(cartesian, error[:2], [radial, np.radians(error[3]) * amplitude])
+    sigma = np.hypot(*pair) / np.sqrt(2)
+    kept = np.isfinite(fields) & (fields != 0) & found.electric[keys[:, 1]]
+    if not kept.any() or kept.sum() * 2 < len(table):
+        message = (
+            f"{found.file}: kept {2 * kept.sum()} of {len(table)} rows. Left out are zeros, "
+            "amplitudes or phases alone, ellipses, MT data and magnetic sources."
+        )
+        if not kept.any():
+            raise InputError(message)
+        log.warning("%s", message)
+    unit = np.where(keys[:, 3] < 3, 1.0, MU_0)
+    fields = (fields.conj() if found.lead else fields) / unit
+    return keys[kept], fields[kept], np.where(sigma > 0, sigma / unit, np.nan)[kept]

@@ -1,0 +1,259 @@
+"""MTH5 files of versions 0.1.0 and 0.2.0, read with h5py."""
+
+import json
+import logging
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import h5py
+import numpy as np
+
+from gpucsem.conventions import COMPONENTS, MU_0
+from gpucsem.errors import GpucsemError, InputError
+from gpucsem.formats import cells
+from gpucsem.location import Location
+from gpucsem.spectra.calibration import interpolate_response
+
+log = logging.getLogger(__name__)
+
+MAX_SAMPLES = 10**10
+_UNSET_TIME = 315532800.0  # 1980-01-01
+_PREFIXES = {"": 1.0, "milli": 1e-3, "m": 1e-3, "micro": 1e-6, "u": 1e-6, "nano": 1e-9, "n": 1e-9}
+_QUANTITIES = {
+    "v/m": ("E", 1.0),
+    "v/km": ("E", 1e-3),
+    "t": ("H", 1 / MU_0),
+    "a/m": ("H", 1.0),
+    "v": ("V", 1.0),
+}
+_WORDS = {
+    "volts?": "v",
+    "kilo": "k",
+    "met(er|re)s?": "m",
+    "teslas?": "t",
+    "amperes?": "a",
+    "per": "/",
+}
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One dataset. `calibration` has the survey store's `scale`, `delay` and `response`."""
+
+    file: Location
+    path: str
+    component: str
+    run: str
+    size: int
+    dtype: np.dtype
+    sample_rate: float
+    start: float
+    azimuth: float
+    calibration: dict[str, Any]
+
+    def blocks(self) -> Iterator[np.ndarray]:
+        with _opened(self.file) as hdf5:
+            for start in range(0, self.size, 2**20):
+                yield hdf5[self.path][start : start + 2**20]
+
+
+@dataclass(frozen=True)
+class Station:
+    """`reference` is the north of the channels' azimuths: "geographic", or something else."""
+
+    name: str
+    latitude: float
+    longitude: float
+    elevation: float
+    datum: str
+    reference: str
+    channels: list[Channel]
+
+
+@contextmanager
+def _opened(file: Location) -> Iterator[Any]:
+    try:
+        with file.open() as stream, h5py.File(stream, "r") as hdf5:
+            yield hdf5
+    except GpucsemError:
+        raise
+    except (
+        OSError,
+        KeyError,
+        ValueError,
+        TypeError,
+        RuntimeError,
+        AttributeError,
+        OverflowError,
+    ) as error:
+        raise InputError(f"{file} is no whole MTH5 file ({error!s:.200}). Check it.") from None
+
+
+def read_stations(file: Location) -> list[Station]:
+    """Describe every station that has electric or magnetic samples."""
+    stations = []
+    with _opened(file) as hdf5:
+        version = _text(hdf5.attrs.get("file.version", "none"))
+        if version not in ("0.1.0", "0.2.0"):
+            raise InputError(f"{file} has the MTH5 version {version}; 0.1.0 and 0.2.0 are read.")
+        surveys = [hdf5["Survey"]] if version == "0.1.0" else hdf5["Experiment/Surveys"].values()
+        for survey in surveys:
+            for name, group in survey["Stations"].items():
+                channels = [
+                    _channel(file, dataset, survey)
+                    for run in group.values()
+                    if isinstance(run, h5py.Group)
+                    for key, dataset in run.items()
+                    if _component(key) and isinstance(dataset, h5py.Dataset) and dataset.size > 1
+                ]
+                keys = ("latitude", "longitude", "elevation")
+                latitude, longitude, elevation = (float(group.attrs[f"location.{k}"]) for k in keys)
+                datum = _text(group.attrs.get("location.datum", "WGS 84"))
+                north = _text(group.attrs.get("orientation.reference_frame", "geographic"))
+                if channels:
+                    stations.append(
+                        Station(name, latitude, longitude, elevation, datum, north, channels)
+                    )
+    if not stations:
+        raise InputError(f"{file} has no channels named ex, ey, ez, hx, hy or hz.")
+    return stations
+
+
+def _text(value: Any) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _component(name: str) -> str | None:
+    component = name.capitalize().replace("B", "H")
+    return component if component in COMPONENTS else None
+
+
+def _channel(file: Location, dataset: Any, survey: Any) -> Channel:
+    label, attributes = f"{file}, {dataset.name}", dataset.attrs
+    *_, run, name = dataset.name.split("/")
+    component, rate = _component(name) or "", float(attributes["sample_rate"])
+    start = cells.moment(_text(attributes["time_period.start"]), None, set())
+    if dataset.ndim != 1 or dataset.dtype.kind not in "iuf" or dataset.size > MAX_SAMPLES:
+        raise InputError(f"{label} must be 1-D numbers, up to {MAX_SAMPLES:.0e} of them.")
+    if not 0 < rate < 1e7 or start == _UNSET_TIME:
+        raise InputError(f"{label} needs a sample_rate and a time_period.start. Add them.")
+    written = dataset.id.get_num_chunks() * dataset.chunks[0] if dataset.chunks else None
+    if (dataset.id.get_storage_size() if written is None else written) < dataset.size:
+        raise InputError(f"{label} has samples that were never written. Write the file again.")
+    if rate in (31, 62):
+        log.warning(
+            "%s is at %g Hz. mth5 rounds 31.25 and 62.5 Hz so: check the rate.", label, rate
+        )
+    tilt = float(attributes.get("measurement_tilt", 0))
+    if tilt not in ((0, 90, -90) if component[1] == "z" else (0,)):
+        log.warning("%s: its tilt of %g° is not used.", label, tilt)
+    calibration = _calibration(dataset, survey, component[0], rate, label)
+    calibration["scale"] *= -1 if component[1] == "z" and tilt == -90 else 1
+    azimuth = float(attributes.get("measurement_azimuth", 0))
+    return Channel(
+        file,
+        dataset.name,
+        component,
+        run,
+        dataset.size,
+        dataset.dtype,
+        rate,
+        start,
+        azimuth,
+        calibration,
+    )
+
+
+def _unit(text: Any) -> tuple[str, float]:
+    """Return "E", "H", "V" or "counts", and the size in SI units; another unit as it is."""
+    key = _text(text).lower()
+    for word, symbol in _WORDS.items():
+        key = re.sub(word, symbol, key)
+    key = re.sub(r"[\s_]", "", key)
+    for prefix, factor in _PREFIXES.items():
+        if key.startswith(prefix) and (known := _QUANTITIES.get(key.removeprefix(prefix))):
+            return known[0], known[1] * factor
+    return ("counts" if "count" in key else key), 1.0
+
+
+def _filters(dataset: Any, survey: Any, label: str) -> list[Any]:
+    if "filters" in dataset.attrs:
+        listed = [item.get("applied_filter", item) for item in json.loads(dataset.attrs["filters"])]
+        names = [item["name"] for item in sorted(listed, key=lambda item: item.get("stage") or 0)]
+    else:
+        names = list(map(_text, np.atleast_1d(dataset.attrs.get("filter.name", []))))
+    names = [name.lower().replace("/", " per ") for name in names if name not in ("", "none")]
+    known = {key.lower(): one for kind in survey["Filters"].values() for key, one in kind.items()}
+    if absent := [name for name in names if name not in known]:
+        raise InputError(f"{label} names the filter {absent[0]}, which the file lacks.")
+    return [known[name] for name in names]
+
+
+def _calibration(dataset: Any, survey: Any, kind: str, rate: float, label: str) -> dict[str, Any]:
+    # The units decide what is left to remove, as programs set `applied` in opposite senses.
+    stored, filters = _unit(dataset.attrs.get("units", "")), _filters(dataset, survey, label)
+    if stored[0] == kind:
+        if filters and dataset.dtype.kind != "f":
+            raise InputError(f"{label} has filters and integers, but field units. Correct them.")
+        if filters:
+            log.warning("%s is in field units, so its filters count as removed.", label)
+        return {"scale": stored[1]}
+    chain = [[_unit(one.attrs[key]) for key in ("units_in", "units_out")] for one in filters]
+    outputs, inputs = [(kind, 1.0), *(c[1] for c in chain)], [*(c[0] for c in chain), stored]
+    if any(a[0] != b[0] for a, b in zip(outputs, inputs, strict=True)):
+        raise InputError(
+            f"{label} has no calibration: its filters must lead from "
+            f"{'mV/km' if kind == 'E' else 'nT'} to its units, {_text(dataset.attrs.get('units'))}."
+        )
+    gain = np.prod([a[1] / b[1] for a, b in zip(outputs, inputs, strict=True)])
+    delay, shaping = 0.0, []
+    for one in filters:
+        if (type_ := one.parent.name.rpartition("/")[2]) == "time_delay":
+            delay += float(one.attrs["delay"])
+            continue
+        gain *= float(one.attrs.get("gain", 1))
+        if type_ != "coefficient":
+            shaping.append((type_, one))
+    if not 0 < abs(gain) < np.inf:
+        raise InputError(f"{label}: its filters have the gain {gain:g}. Correct them.")
+    calibration = {"scale": float(1 / gain), "delay": delay}
+    return calibration | ({"response": _response(shaping, rate, label)} if shaping else {})
+
+
+def _response(filters: list[tuple[str, Any]], rate: float, label: str) -> dict[str, list[float]]:
+    """Tabulate the product of the filters' shapes, where all of them are known."""
+    tables = [one["fap_table"][: 10**5] for kind, one in filters if kind == "fap"]
+    tables = [table[table["frequency"] > 0] for table in tables]
+    low = max([1e-4 * rate, *(table["frequency"].min() for table in tables)])
+    high = min([rate / 2, *(table["frequency"].max() for table in tables)])
+    f = np.unique([*np.geomspace(low, high, 240), *(x for t in tables for x in t["frequency"])])
+    f = f[(f >= low) & (f <= high)]
+    total, s = np.ones(len(f), complex), 2j * np.pi * f[:, None]
+    for table in tables:
+        phase = np.degrees(table["phase"])
+        total *= interpolate_response(f, table["frequency"], table["amplitude"], phase).conj()
+    for kind, one in filters:
+        if kind == "zpk":
+            zeros, poles = (_roots(one[key][:1000]) for key in ("zeros", "poles"))
+            total *= one.attrs["normalization_factor"] * (s - zeros).prod(1) / (s - poles).prod(1)
+        elif kind == "fir":
+            taps = one["coefficients"][: 10**5].astype(float)
+            mirrored = {"EVEN": taps[::-1], "ODD": taps[-2::-1]}
+            taps = np.append(taps, mirrored.get(_text(one.attrs.get("symmetry")).upper(), []))
+            lags = np.arange(len(taps)) / one.attrs["decimation_input_sample_rate"]
+            unity = np.exp(-2j * np.pi * one.attrs.get("gain_frequency", 0) * lags) @ taps
+            total *= np.exp(-s * lags) @ taps / abs(unity)
+        elif kind != "fap":
+            raise InputError(f"{label} has a filter of the unknown type {kind}.")
+    known = np.abs(total) > 0
+    if not known.any():
+        raise InputError(f"{label}: its filters cover none of its frequencies.")
+    columns = f[known], np.abs(total[known]), np.degrees(np.unwrap(np.angle(total[known])))
+    return dict(zip(("frequency", "amplitude", "phase"), np.array(columns).tolist(), strict=True))
+
+
+def _roots(stored: np.ndarray) -> np.ndarray:
+    return stored["real"] + 1j * stored["imag"] if stored.dtype.names else stored

@@ -1,0 +1,105 @@
+"""Write netCDF-4. A record is one receiver and one source, so ragged data need no padding."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import h5netcdf
+import h5py
+import numpy as np
+
+from gpucsem.flags import DataFlag, flag_attributes
+from gpucsem.formats.sounding import WRITTEN_BY, Provenance, Sounding
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_UNITS = {
+    "time": "seconds since 1970-01-01",
+    **dict.fromkeys(["x_heading", "source_heading", "source_dip"], "degree"),
+}
+_RESPONSE = "E in V/(A m^2) and H in 1/m^2, with exp(-iwt); x along x_heading, z down"
+
+
+def _attributes(about: Provenance) -> dict[str, Any]:
+    return {
+        "source": WRITTEN_BY,
+        "title": about.name or "unnamed",
+        "water_conductivity": about.water_conductivity,
+        "comment": "\n".join(about.notes),
+        **({"crs": about.crs} if about.crs else {}),
+    }
+
+
+def write_netcdf(
+    path: Path, soundings: Iterable[Sounding], about: Provenance,
+    frequency: np.ndarray, components: Sequence[str],
+) -> None:  # fmt: skip
+    """`frequency` (sorted) and `components` cover those of all soundings."""
+    text = h5py.string_dtype()
+    with h5netcdf.File(path, "w") as file:
+        file.attrs.update(_attributes(about))
+        sizes = {"frequency": len(frequency), "component": len(components)}
+        file.dimensions = {"record": None, **sizes}
+        file.create_variable("frequency", ("frequency",), data=frequency).attrs["units"] = "Hz"
+        file.create_variable("component", ("component",), text)[:] = np.array(components, object)
+        start = 0
+        for own in soundings:
+            stop = start + len(own.field)
+            file.resize_dimension("record", stop)
+            records = _records(own, frequency, components)
+            for key, values in records.items():
+                if key not in file.variables:
+                    variable = file.create_variable(
+                        key, ("record", *sizes)[: values.ndim],
+                        text if values.dtype == object else values.dtype,
+                        chunks=(512, *values.shape[1:]), fletcher32=values.dtype != object,
+                    )  # fmt: skip
+                    variable.attrs.update(_described(key, records))
+                file[key][start:stop] = values
+            start = stop
+
+
+def _records(
+    own: Sounding, frequency: np.ndarray, components: Sequence[str]
+) -> dict[str, np.ndarray]:
+    count = len(own.field)
+    records = {key: np.full(count, getattr(own, key), object) for key in ("receiver", "tow")}
+    for key, values in own.sources.items():
+        records[key if key in ("time", "offset") else f"source_{key}"] = values
+    for key, value in zip(("easting", "northing", "depth"), own.position, strict=True):
+        records[f"receiver_{key}"] = np.full(count, value)
+    records["x_heading"] = np.full(count, own.heading)
+    columns = np.array([components.index(name) for name in own.components])
+    at = np.ix_(np.arange(count), np.searchsorted(frequency, own.frequency), columns)
+    arrays = {
+        "real": own.field.real,
+        "imag": own.field.imag,
+        "sigma": own.sigma,
+        "error": own.error,
+    }
+    for key, values in (arrays | {"flags": own.flags}).items():
+        missing = np.uint16(DataFlag.NOT_RECORDED) if key == "flags" else np.nan
+        records[key] = np.full((count, len(frequency), len(components)), missing)
+        records[key][at] = values
+    return records
+
+
+def _described(key: str, records: dict[str, np.ndarray]) -> dict[str, Any]:
+    if records[key].ndim == 1:
+        return {} if records[key].dtype == object else {"units": _UNITS.get(key, "m")}
+    coordinates = {"coordinates": " ".join(k for k, values in records.items() if values.ndim == 1)}
+    return coordinates | (flag_attributes(DataFlag) if key == "flags" else {"comment": _RESPONSE})
+
+
+def write_reflection_netcdf(path: Path, reflection: "xr.Dataset", about: Provenance) -> None:
+    response = reflection["response"]
+    table = reflection.drop_vars("response").assign(real=response.real, imag=response.imag)
+    table = table.assign_coords(
+        {key: list(map(str, table[key].values)) for key in table.coords if key != "frequency"}
+    ).drop_encoding()
+    for variable in table.variables.values():
+        variable.attrs = {}
+    kept = {key: table.attrs[key] for key in ("heading", "aperture", "mode") if key in table.attrs}
+    table.attrs = _attributes(about) | kept
+    table.to_netcdf(path, engine="h5netcdf")

@@ -1,0 +1,55 @@
+"""Write CSV, with one row for each datum."""
+
+import csv
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gpucsem.conventions import RESPONSE_UNITS
+from gpucsem.flags import DataFlag, flag_names
+from gpucsem.formats.sounding import Sounding, as_text_cell, iso_times
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_SOURCE = ("easting", "northing", "depth", "heading", "length")
+_HEADER = [
+    "receiver", "tow", "component", "frequency", "offset", "real", "imag", "amplitude", "phase",
+    "sigma", "error", "units", "flags", "time", *(f"source_{key}" for key in _SOURCE),
+    "receiver_easting", "receiver_northing", "receiver_depth", "x_heading",
+]  # fmt: skip
+SIGNATURES = (",".join(_HEADER), "frequency,receiver,virtual_source,")
+"""How the files begin."""
+
+
+def write_csv(path: Path, soundings: Iterable[Sounding]) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(_HEADER)
+        for own in soundings:
+            ids, at = [as_text_cell(own.receiver), as_text_cell(own.tow)], own.kept
+            places = np.round([own.sources[key] for key in ("offset", *_SOURCE)], 4).T.tolist()
+            times, place = iso_times(own.sources["time"]), [*own.position, own.heading]
+            field, hertz = own.field[at], own.frequency.tolist()
+            parts = [field.real, field.imag, abs(field), np.angle(field, deg=True)]
+            numbers = np.array([*parts, own.sigma[at], own.error[at]]).T.tolist()
+            names = {
+                bits: " ".join(flag_names(DataFlag(int(bits)))) for bits in np.unique(own.flags)
+            }
+            units = [RESPONSE_UNITS[name[0]].replace("²", "^2") for name in own.components]
+            writer.writerows(
+                [*ids, own.components[c], hertz[f], places[s][0], *values, units[c], names[bits],
+                 times[s], *places[s][1:], *place]
+                for s, f, c, values, bits in zip(*at, numbers, own.flags[at], strict=True)
+            )  # fmt: skip
+
+
+def write_reflection_csv(path: Path, reflection: "xr.Dataset") -> None:
+    response = reflection["response"].transpose("frequency", "receiver", "virtual_source", ...)
+    sigma = reflection.get("response_sigma", np.nan * response.real).transpose(*response.dims)
+    table = response.real.to_dataset(name="real").assign(imag=response.imag, sigma=sigma)
+    for key in ("receiver", "virtual_source"):
+        table[key] = [as_text_cell(str(name)) for name in table[key].values]
+    table.to_dataframe(response.dims).to_csv(path, lineterminator="\n")

@@ -1,0 +1,182 @@
+"""The SUESI transmitter's log: currents by its seconds counter, timing lists and snaps."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gpucsem.errors import InputError
+from gpucsem.location import Location
+from gpucsem.text import decode, is_unicode
+from gpucsem.waveform import Waveform
+
+MAX_BYTES = 2**28
+_TICKS, _SNAP_RATE = 400, 900.0  # a second
+_MOST_AMPERES, _LONGEST_LINE = 5000, 2**16
+_SYNC_ENDS = re.compile("csync|-- reset|system resetting|not synced|switching to internal clock")
+_SYNC_BEGINS = re.compile("sync successful|gps sync ok|clock: external")
+_UNUSED = ("a=", "c=", "v=", "b=", "t=", "w=", "$gp", "--")
+_NUMBER = r"[-+]?\d{1,9}(?:\.\d*)?"
+_CURRENT = re.compile(rf"o= *({_NUMBER})(?:[ ,]+{_NUMBER}){{2,3}}[ ,]*")
+_INTEGERS = re.compile(r"(?:[-+]?\d{1,9}(?:[ ,]+|$))*")
+_SEVEN_BITS = bytes(byte & 127 for byte in range(256))
+
+Timing = tuple[float, Waveform]
+"""A period in seconds, and the waveform."""
+
+
+@dataclass
+class Snap:
+    """A short capture of the waveform's shape."""
+
+    counter: int
+    rate: float
+    values: list[int] = field(default_factory=list)
+
+
+@dataclass
+class SyncedStretch:
+    """Groups of lines logged while the clock followed GPS, each with the timing list in force."""
+
+    counters: list[int] = field(default_factory=list)
+    currents: list[float] = field(default_factory=list)
+    timings: list[Timing | None] = field(default_factory=list)
+    snaps: list[Snap] = field(default_factory=list)
+
+
+class SuesiLog:
+    """A parsed log. `bad_lines` counts the lines that were skipped."""
+
+    def __init__(self, file: Location) -> None:
+        self.file, self.bad_lines = file, 0
+        self.stretches: list[SyncedStretch] = []
+        self._synced, self._counter = False, -1
+        self._timing: Timing | None = None
+        self._snap: Snap | None = None
+        self._bare_values = self._snap_closed = False
+        data = file.read_file(MAX_BYTES)
+        if not is_unicode(data):  # a serial line drops NULs in, and sets stray high bits
+            data = data.translate(_SEVEN_BITS).replace(b"\0", b"")
+        for line in decode(data, str(file)).lower().split("\n"):
+            if line := " ".join(line[:_LONGEST_LINE].split()):
+                self.bad_lines += not self._read(line)
+        self.stretches = [own for own in map(self._checked, self.stretches) if own.counters]
+        if not self.stretches:
+            raise InputError(
+                f"{file} has no S= and O= lines after a GPS sync. Is it a whole SUESI log?"
+            )
+
+    def _read(self, line: str) -> bool:
+        """Take in a line, and tell whether it made sense."""
+        if _SYNC_ENDS.search(line):
+            self._synced, self._snap = False, None
+        elif _SYNC_BEGINS.search(line):
+            if not self._synced:
+                self.stretches.append(SyncedStretch())
+            self._synced, self._counter = True, -1
+        elif "transmitter timing" in line:
+            self._timing = _timing(line.partition("transmitter timing")[2])
+            return self._timing is not None
+        elif line.startswith("s="):
+            counter = re.fullmatch(r"s= ?(\d{1,10})", line)
+            self._counter = int(counter[1]) if counter else -1
+            self._snap = None if self._snap_closed else self._snap
+            return bool(counter)
+        elif line.startswith("o="):
+            current = _CURRENT.fullmatch(line)
+            if not current or not 0 <= float(current[1]) <= _MOST_AMPERES:
+                return False
+            if self._synced and self._counter >= 0:
+                stretch = self.stretches[-1]
+                stretch.counters.append(self._counter)
+                stretch.currents.append(float(current[1]))
+                stretch.timings.append(self._timing)
+        else:
+            return self._read_snap(line) or line.startswith(_UNUSED)
+        return True
+
+    def _read_snap(self, line: str) -> bool:
+        if "starting snap" in line:
+            self._snap = Snap(self._counter, _SNAP_RATE)
+            self._bare_values = self._snap_closed = False
+            if self._synced:
+                self.stretches[-1].snaps.append(self._snap)
+        if self._snap is None:
+            return line.startswith("#")
+        if rate := re.search(r"(?:samples/sec|rate) ?= ?([1-9]\d{0,5}(?:\.\d*)?)", line):
+            self._snap.rate = float(rate[1])
+            return True
+        if "snap completed" in line:
+            self._snap_closed, line = True, "#" + line.partition("snap completed")[2].lstrip(" .:")
+        self._bare_values |= line.startswith("#|")
+        if not (line.startswith("#") or self._bare_values) or line.startswith(_UNUSED):
+            return False
+        values = line.lstrip("#| ")
+        if not _INTEGERS.fullmatch(values):
+            self._snap.counter = -1  # a hole would shift all that follows
+            return False
+        self._snap.values += map(int, values.replace(",", " ").split())
+        return True
+
+    def _checked(self, stretch: SyncedStretch) -> SyncedStretch:
+        """Drop lone garbled counters, and refuse a counter that falls for good."""
+        counters = np.array(stretch.counters)
+        if len(counters) < 3:
+            return stretch
+        before = np.append(counters[1:3].min() - 1000, counters[:-1])
+        after = np.append(counters[1:], counters[-3:-1].max() + 1000)
+        lone = (before <= after) & ((counters < before) | (counters > after))
+        # An end has one neighbour, which may itself be the garbled one.
+        lone[0] &= not lone[1]
+        lone[-1] &= not lone[-2]
+        kept = np.flatnonzero(~lone)
+        self.bad_lines += int(lone.sum())
+        if (falls := np.diff(counters[kept]) < 0).any():
+            raise InputError(
+                f"{self.file}: the counter falls after S= {counters[kept][falls.argmax()]} while "
+                "synced. Split the log there, or restore the lines of the reset."
+            )
+        columns = (stretch.counters, stretch.currents, stretch.timings)
+        return SyncedStretch(*([column[n] for n in kept] for column in columns), stretch.snaps)  # type: ignore[arg-type, call-arg]
+
+
+def _timing(text: str) -> Timing | None:
+    listed = text.strip(": ").removesuffix("e").strip()
+    if not re.fullmatch(r"(?:[hl] ?: ?\d{1,7}[ ,]*)+", listed):
+        return None
+    runs = [(level, int(n)) for level, n in re.findall(r"([hl]) ?: ?(\d+)", listed) if int(n)]
+    if len({level for level, _ in runs}) < 2:
+        return None
+    ticks = np.cumsum([0, *(count for _, count in runs)])
+    levels = tuple(1.0 if level == "h" else -1.0 for level, _ in runs)
+    return float(ticks[-1] / _TICKS), Waveform(tuple((ticks[:-1] / ticks[-1]).tolist()), levels)
+
+
+def snap_waveform(snaps: Sequence[Snap], period: float, nominal: Waveform) -> Waveform | None:
+    """Return the median shape at unit RMS; None if no snap holds a whole period of `nominal`.
+
+    Snaps give shape alone, so each takes its polarity and its start from the nominal waveform.
+    """
+    harmonics, shapes = np.arange(1, 129), []
+    wanted = nominal.phasors(harmonics)
+    for snap in snaps:
+        periods = int(len(snap.values) / (snap.rate * period) + 1e-9)
+        values = np.array(snap.values[: round(periods * snap.rate * period)], float)
+        if not periods or not values.std() > 0:
+            continue
+        spectrum = np.fft.rfft((values - values.mean()) / values.std()).conj()[periods::periods]
+        phasors = np.append(2 * spectrum / len(values), np.zeros(len(harmonics)))[: len(harmonics)]
+        match = np.fft.fft(np.append(0, phasors * wanted.conj()), 2**16).real
+        best = np.abs(match).argmax()
+        if abs(match[best]) > 0.9 * np.linalg.norm(phasors) * np.linalg.norm(wanted):
+            shapes.append(
+                np.sign(match[best]) * phasors * np.exp(-2j * np.pi * harmonics * best / 2**16)
+            )
+    if not shapes:
+        return None
+    median = np.median(np.real(shapes), axis=0) + 1j * np.median(np.imag(shapes), axis=0)
+    times = np.arange(512) / 512
+    held = median / np.sinc(harmonics / 512)  # steps would otherwise lower the harmonics
+    levels = (np.exp(-2j * np.pi * np.outer(times + 0.5 / 512, harmonics)) @ held).real
+    return Waveform(tuple(times.tolist()), tuple(levels.round(6).tolist()))

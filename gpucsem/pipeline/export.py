@@ -1,0 +1,138 @@
+"""`export`: write results in a format that other programs read."""
+
+import logging
+import shutil
+import tempfile
+import zipfile
+from pathlib import Path
+
+from gpucsem.errors import InputError, SettingsError
+from gpucsem.formats import csemx, spreadsheet
+from gpucsem.formats.mare2dem_writer import write_emdata
+from gpucsem.formats.sounding import SIGNATURE, Provenance, SafeNames
+from gpucsem.geodesy import projected_crs
+from gpucsem.location import Location, PathOrUrl
+from gpucsem.pipeline.selection import ExportSettings, Selection
+from gpucsem.store.results import Results
+
+log = logging.getLogger(__name__)
+
+FORMATS = ("csemx", "mare2dem", "netcdf", "csv")
+_POLAR_SNR = 4.0  # below it, the errors of amplitude and phase are far from Gaussian
+
+
+def run_export(
+    kind: str, source: PathOrUrl, url: PathOrUrl, options: ExportSettings, crs: str | None,
+    overwrite: bool,
+) -> dict[str, int]:  # fmt: skip
+    """Do the work of `gpucsem.export`."""
+    if kind not in FORMATS:
+        raise SettingsError(f"Unknown format {kind!r}. Choose from {', '.join(FORMATS)}.")
+    store, out = Results(source), Location(url)
+    is_folder = kind == "csemx" and not out.name.lower().endswith(".zip")
+    claim(out, store.root, overwrite, csemx.FILES if is_folder else ())
+    notes = [
+        f"Errors are at least {100 * options.error_floor:g} % of the amplitude, and include the "
+        "heading's uncertainty."
+    ]
+    attributes, for_inversion = store.attributes, kind in ("csemx", "mare2dem")
+    name, crs = str(attributes.get("name") or ""), _crs(store, crs)
+    about = Provenance(name, crs, attributes["water_conductivity"], notes)
+    if not store.tow_ids:
+        return _export_reflection(kind, store, out, about)
+    if options.part != "field":
+        notes.append(f"These are {options.part}going fields, not total ones.")
+        log.log(logging.WARNING if for_inversion else logging.INFO, "%s", notes[-1])
+
+    polar = kind == "mare2dem" and options.form != "real-imaginary"
+    data = Selection(store, options, for_inversion, _POLAR_SNR * polar)
+    if kind == "csemx":
+        _write_bundle(out, data, about, is_folder)
+    else:
+        with out.create() as path:
+            if kind == "mare2dem":
+                course = next(iter(data.tows.values())).attrs["heading"]
+                write_emdata(path, data, about, options.form, course)
+            elif kind == "csv":
+                spreadsheet.write_csv(path, data)
+            else:
+                from gpucsem.formats.netcdf import write_netcdf
+
+                write_netcdf(path, data, about, data.frequency, data.components)
+    if data.unrated and for_inversion:
+        log.warning(
+            "%d receivers, such as %s, have no heading error. Give one with --heading-error.",
+            len(data.unrated), min(data.unrated),
+        )  # fmt: skip
+    log.info("Wrote %s. %s", out, data.summary)
+    return {"kept": data.count, **{cause: int(n) for cause, n in data.left_out.items() if n}}
+
+
+def claim(out: Location, store: Location, overwrite: bool, members: tuple[str, ...] = ()) -> None:
+    """Refuse to replace what gpucsem did not export. `members` are the files of a folder."""
+    if store.contains(out) or out.contains(store):
+        raise InputError(f"The output {out} overlaps the input {store}. Choose another path.")
+    names = [name for name in out.children() if not name.startswith(".")]
+    if names and (not members or set(names) - set(members)):
+        raise InputError(f"{out} is a folder with other files. Choose another path.")
+    file = out / "notes.md" if names else out
+    if overwrite or not (names or file.read(0, 1)):
+        return
+    ends = (file.read(0, 2**16) or b"") + (file.read(-200) or b"")
+    if not any(mark.encode() in ends for mark in (SIGNATURE, *spreadsheet.SIGNATURES)):
+        raise InputError(f"{out} exists, and is not gpucsem's. Give --overwrite to replace it.")
+
+
+def _crs(store: Results, given: str | None) -> str | None:
+    stored = store.attributes.get("crs")
+    if not given:
+        return None if stored in (None, "") else str(stored)
+    wanted = projected_crs(given)
+    try:
+        same = not stored or wanted.equals(projected_crs(stored), ignore_axis_order=True)
+    except InputError:
+        return given  # which corrects an unusable one
+    if not same:
+        raise InputError(
+            f"{store.root} is in {stored}, and exports keep its positions. Leave out --crs, or "
+            "correct the store's attribute crs."
+        )
+    return given
+
+
+def _write_bundle(out: Location, data: Selection, about: Provenance, is_folder: bool) -> None:
+    last = out / "manifest.yaml" if is_folder else out
+    with last.create() as path, tempfile.TemporaryDirectory(prefix=".", dir=path.parent) as scratch:
+        folder = Path(scratch)
+        csemx.write_bundle(folder, data, about, data.options.contractor)
+        if not is_folder:
+            root = SafeNames()(out.name[:-4] or "bundle")
+            with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+                archive.comment = SIGNATURE.encode()
+                for name in csemx.FILES:
+                    archive.write(folder / name, f"{root}/{name}")
+            return
+        last.remove()  # a bundle without its manifest is seen to be incomplete
+        for name in reversed(csemx.FILES[:-1]):
+            with (out / name).create() as member:
+                shutil.move(folder / name, member)
+        shutil.move(folder / last.name, path)
+
+
+def _export_reflection(
+    kind: str, store: Results, out: Location, about: Provenance
+) -> dict[str, int]:
+    tree = store.tree()
+    if "reflection" not in tree or kind not in ("netcdf", "csv"):
+        raise InputError(f"{store.root} has no tows. Only netcdf and csv can hold what mdd gives.")
+    reflection = tree["reflection"].to_dataset()
+    with out.create() as path:
+        if kind == "csv":
+            spreadsheet.write_reflection_csv(path, reflection)
+        else:
+            from gpucsem.formats.netcdf import write_reflection_netcdf
+
+            about.notes[:] = ["The reflection response, with exp(-iwt)."]
+            write_reflection_netcdf(path, reflection, about)
+    log.info("Wrote the whole reflection response to %s.", out)
+    return {"kept": reflection["response"].size}

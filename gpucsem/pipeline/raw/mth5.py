@@ -1,0 +1,132 @@
+"""Receivers from MTH5 stations, whose runs are joined on one time axis."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from gpucsem import geodesy
+from gpucsem.conventions import wrap_heading
+from gpucsem.errors import InputError
+from gpucsem.formats.mth5 import Channel, Station, read_stations
+from gpucsem.location import Location
+from gpucsem.pipeline.raw.logbook import Inputs
+from gpucsem.pipeline.raw.receivers import ReceiverTable
+from gpucsem.timescale import iso_time, to_continuous
+
+log = logging.getLogger(__name__)
+
+_TIME_TOLERANCE = 2e-5  # s, by which a later run may miss the first one's samples
+_LONGEST_GAP = 7 * 86400.0
+
+
+def mth5_receivers(files: Sequence[Location], inputs: Inputs) -> dict[str, dict[str, Any]]:
+    """Return the arguments of `SurveyBuilder.add_receiver`, for each receiver."""
+    sheet = ReceiverTable(inputs, inputs.book.receivers) if inputs.book.receivers else None
+    stations: dict[str, Station] = {}
+    for station in (station for file in files for station in read_stations(file)):
+        first = stations.setdefault(station.name, station)
+        if (first.latitude, first.longitude) != (station.latitude, station.longitude):
+            raise InputError(f"Two stations at different places are named {station.name}.")
+        if first is not station:
+            first.channels.extend(station.channels)
+    if sheet and (unknown := sorted(sheet.rows.keys() - stations.keys())):
+        raise sheet.table.error(sheet.rows[unknown[0]], f"no file has the station {unknown[0]}")
+
+    receivers = {}
+    for name, station in stations.items():
+        listed = sheet.attributes(sheet.rows[name]) if sheet and name in sheet.rows else {}
+        place, groups = listed or _place(station, inputs.book.crs), _joinable_runs(station)
+        if len(groups) > 1:
+            log.warning(
+                "Station %s becomes %d receivers, named after runs that overlap or differ in "
+                "rate, sampling instants or calibration.", name, len(groups),
+            )  # fmt: skip
+        for channels in groups:
+            own = name if len(groups) == 1 else f"{name}_{channels[0].run}"
+            if own in receivers:
+                raise InputError(f"The run {channels[0].run} of station {name} is there twice.")
+            receivers[own] = _receiver(station, channels, place, inputs.book.crs) | place
+    return receivers
+
+
+def _place(station: Station, crs: str | None) -> dict[str, Any]:
+    if not crs:
+        raise InputError("MTH5 has latitudes and longitudes. Give a --crs, like EPSG:32631.")
+    if not station.elevation < 0 or station.latitude == station.longitude == 0:
+        raise InputError(
+            f"Station {station.name} has no place on the seabed (elevation {station.elevation:g})."
+            " Give its position and depth in a receiver table."
+        )
+    easting, northing = geodesy.project([station.longitude], [station.latitude], crs, station.datum)
+    return {"easting": easting[0], "northing": northing[0], "depth": -station.elevation}
+
+
+def _position(channel: Channel, origin: Channel) -> float:
+    """Return where a channel starts, in samples after another's start."""
+    return float(to_continuous(channel.start) - to_continuous(origin.start)) * origin.sample_rate
+
+
+def _follows(channel: Channel, earlier: list[Channel]) -> bool:
+    if channel.sample_rate != earlier[0].sample_rate:
+        return False
+    if not (same := [other for other in earlier if other.component == channel.component]):
+        return _position(channel, earlier[0]) < _LONGEST_GAP * channel.sample_rate
+    gap, at = _position(channel, same[-1]) - same[-1].size, _position(channel, same[0])
+    return (
+        (channel.calibration, channel.azimuth) == (same[0].calibration, same[0].azimuth)
+        and -0.5 < gap < _LONGEST_GAP * channel.sample_rate
+        and abs(at - round(at)) < _TIME_TOLERANCE * channel.sample_rate
+    )
+
+
+def _joinable_runs(station: Station) -> list[list[Channel]]:
+    runs: dict[tuple[str, str], list[Channel]] = {}
+    for channel in sorted(station.channels, key=lambda channel: channel.start):
+        runs.setdefault((channel.file.path, channel.run), []).append(channel)
+    groups: list[list[Channel]] = []
+    for run in runs.values():
+        if len({c.sample_rate for c in run}) > 1 or len({c.component for c in run}) < len(run):
+            raise InputError(
+                f"Station {station.name}, run {run[0].run} mixes rates or repeats a channel."
+            )
+        if group := next((g for g in groups if all(_follows(c, g) for c in run)), None):
+            group += run
+        else:
+            groups.append(run)
+    return groups
+
+
+def _receiver(
+    station: Station, channels: list[Channel], place: dict[str, Any], crs: str | None
+) -> dict[str, Any]:
+    origin = channels[0]
+    firsts = {channel.component: channel for channel in reversed(channels)}
+    level = {name: firsts[name].azimuth for name in sorted(firsts) if name[1] != "z"}
+    # Azimuths that were never set are all zero.
+    x_axis = next((a - 90 * (n[1] == "y") for n, a in level.items()), 0.0)
+    described, samples = {}, {}
+    for name, first in firsts.items():
+        late = _position(first, origin) - round(_position(first, origin))
+        delay = first.calibration.get("delay", 0.0) - late / origin.sample_rate
+        described[name] = first.calibration | {"delay": delay}
+        if name in level and any(level.values()):
+            described[name]["azimuth"] = wrap_heading(level[name] - x_axis)
+        samples[name] = _joined([c for c in channels if c.component == name], origin)
+    found = {"samples": samples, "channels": described, "sample_rate": origin.sample_rate}
+    if any(level.values()) and station.reference == "geographic" and crs:
+        turn = geodesy.grid_convergence(place["easting"], place["northing"], crs)
+        found["heading"] = float(wrap_heading(x_axis - turn))
+    return found | {"start_time": iso_time(origin.start)}
+
+
+def _joined(parts: list[Channel], origin: Channel) -> Iterator[np.ndarray]:
+    starts = [round(_position(parts[0], origin)) + round(_position(p, parts[0])) for p in parts]
+    ends = [0, *(start + part.size for start, part in zip(starts, parts, strict=True))]
+    gaps = [np.float32] if starts != ends[:-1] else []
+    dtype = np.result_type(*(part.dtype for part in parts), *gaps)
+    for done, start, part in zip(ends, starts, parts, strict=False):
+        for at in range(done, start, 2**20):
+            yield np.full(min(2**20, start - at), np.nan, dtype)
+        yield from (block.astype(dtype, copy=False) for block in part.blocks())

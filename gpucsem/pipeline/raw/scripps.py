@@ -1,0 +1,106 @@
+"""Receivers from Scripps logger files and the receiver table."""
+
+import logging
+import re
+from fnmatch import fnmatch
+from functools import cache
+from typing import Any
+
+from gpucsem.conventions import COMPONENTS, MU_0
+from gpucsem.errors import SettingsError
+from gpucsem.formats.calibration import read_calibration
+from gpucsem.formats.scripps import Logger
+from gpucsem.pipeline.raw.logbook import Calibrations, Inputs
+from gpucsem.pipeline.raw.receivers import ReceiverTable
+from gpucsem.timescale import iso_time
+
+log = logging.getLogger(__name__)
+
+_UNUSED = ("-", "x", "none", "skip")
+
+
+class ScrippsReceivers:
+    """Checks the table, the calibrations and every block of every logger file."""
+
+    def __init__(self, inputs: Inputs) -> None:
+        if not inputs.book.receivers:
+            raise SettingsError('Name the receiver table in the logbook: receivers = "FILE.csv".')
+        self.inputs, self.sheet = inputs, ReceiverTable(inputs, inputs.book.receivers)
+        self.table = self.sheet.table
+        self.table.require("file", "channels")
+        self.response = cache(self._read_response)
+        self.flat: set[str] = set()
+
+    def receivers(self) -> dict[str, dict[str, Any]]:
+        """Return the arguments of `SurveyBuilder.add_receiver`, for each receiver."""
+        files = self.table.text("file")
+        for row, file in enumerate(files):
+            if not file or file in files[:row]:
+                raise self.table.error(row, "each receiver needs a file of its own")
+        found = {name: self._receiver(row) for name, row in self.sheet.rows.items()}
+        if self.flat:
+            log.warning(
+                "%s: without a calibration table, responses count as flat.",
+                ", ".join(sorted(self.flat)),
+            )
+        return found
+
+    def _receiver(self, row: int) -> dict[str, Any]:
+        file = self.inputs.file(self.sheet.get(row, "file"), beside=self.table.file)
+        logger = Logger(file, self.inputs.book.breaks)
+        for warning in logger.warnings:
+            log.warning("%s", warning)
+        listed = re.findall(r"[^\s,;/|]+", (self.sheet.get(row, "channels") or "").lower())
+        names = {
+            n: c.replace("b", "h").capitalize() for n, c in enumerate(listed) if c not in _UNUSED
+        }
+        distinct = set(names.values()) & set(COMPONENTS)
+        if len(listed) != logger.channels or not len(distinct) == len(names) > 0:
+            raise self.table.error(
+                row,
+                f"channels must name the {logger.channels} channels of {file} in order, like "
+                "'Hx Hy Ex Ey', with - for an unused one",
+            )
+        volts = self.sheet.get(row, "volts_per_count") or logger.volts_per_count
+        if volts is None:
+            raise self.table.error(
+                row, f"give volts_per_count, which is not known for {logger.bits}-bit files of "
+                f"firmware {logger.firmware!r}",
+            )  # fmt: skip
+        rail = {"clip_level": 2 ** (logger.bits - 1) - 1}
+        return self.sheet.attributes(row) | {
+            "samples": ({c: block[n] for n, c in names.items()} for block in logger.blocks()),
+            "channels": {c: self._channel(row, c, volts) | rail for c in names.values()},
+            "sample_rate": logger.sample_rate,
+            "start_time": iso_time(self.sheet.get(row, "start_time") or logger.start_time),
+        }
+
+    def _channel(self, row: int, channel: str, volts: float) -> dict[str, Any]:
+        def needed(key: str, alternative: str = "") -> float:
+            if not (value := self.sheet.of_channel(row, channel, key)):
+                columns = f"{channel}_{key} or {channel[0]}_{key}".lower()
+                raise self.table.error(row, f"{channel} needs {columns}{alternative}")
+            return value
+
+        table = self.sheet.of_channel(row, channel, "calibration")
+        scale = volts / needed("gain", ", or gain")
+        if channel[0] == "E":
+            scale /= needed("length")
+        else:  # the channels hold B, and tables are in V/nT
+            scale *= (
+                1e-9 / MU_0 / (1 if table else needed("sensitivity", " in V/nT, or h_calibration"))
+            )
+        if not table:
+            self.flat.add(channel)
+        return {
+            "scale": scale,
+            "azimuth": self.sheet.get(row, f"{channel}_azimuth"),
+            "response": self.response(table, channel[0]) if table else None,
+        }
+
+    def _read_response(self, name: str, kind: str) -> dict[str, list[float]]:
+        file, book = self.inputs.file(name, beside=self.table.file), self.inputs.book
+        names = (name.replace("\\", "/").lower(), file.name.lower())
+        rules = [c for c in book.calibrations if any(fnmatch(n, c.files.lower()) for n in names)]
+        rule = rules[0] if rules else Calibrations()
+        return read_calibration(file, kind, rule.units, rule.columns, book.tables)

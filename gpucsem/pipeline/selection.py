@@ -1,0 +1,249 @@
+"""Choose, resample and floor the data that an export writes."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from gpucsem.config import Choice, NonNegative, Positive, Section
+from gpucsem.conventions import (
+    COMPLEX_NAN,
+    HORIZONTAL_PAIRS,
+    angle_difference,
+    signed_offset,
+    to_frame,
+    wrap_heading,
+)
+from gpucsem.errors import InputError, SettingsError
+from gpucsem.flags import DataFlag, flag_names
+from gpucsem.formats.sounding import Sounding
+from gpucsem.spectra import resampling
+from gpucsem.store.results import Results, read_block
+from gpucsem.timescale import from_datetime64
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+log = logging.getLogger(__name__)
+
+_UNFIT = ["doubtful_heading", "derived"]
+_UNFIT_SEPARATED = ["short_offset", "grid_edge"]
+
+
+class ExportSettings(Section):
+    """docs/export.md explains each. None stands for a default that depends on the format."""
+
+    receivers: list[str] = Field(default=[])
+    tows: list[str] = Field(default=[])
+    components: list[str] = Field(default=[])
+    frequencies: list[Positive] = Field(default=[])
+    min_offset: NonNegative = 0.0
+    max_offset: Positive | None = None
+    min_snr: NonNegative | None = None
+    drop_flags: list[str] | None = None
+    spacing: Positive | None = Field(default=None, ge=1)
+    error_floor: NonNegative = Field(default=0.02, lt=1)
+    noise_floor_e: NonNegative = 0.0
+    noise_floor_h: NonNegative = 0.0
+    heading_error: NonNegative | None = Field(default=None, le=45)
+    part: Choice[Literal["field", "up", "down"]] = "field"
+    form: Choice[Literal["log-amplitude", "amplitude", "real-imaginary"]] = "log-amplitude"
+    contractor: str = Field(default="not stated", pattern=r"\S")
+
+
+class Selection:
+    """Iterates over soundings, one at a time, and counts in `left_out` what it drops and why.
+
+    `for_inversion` drops doubtful data by default, and refuses axes of unknown heading.
+    """
+
+    def __init__(
+        self, store: Results, options: ExportSettings, for_inversion: bool, min_snr: float
+    ) -> None:
+        self.options, self.for_inversion, self.table = options, for_inversion, store.receivers()
+        self.min_snr = min_snr if options.min_snr is None else options.min_snr
+        self.receivers = _chosen(
+            options.receivers, self.table["receiver"].values.tolist(), "receiver"
+        )
+        self.tows = {name: store.tow(name) for name in _chosen(options.tows, store.tow_ids, "tow")}
+        present = {c: None for tow in self.tows.values() for c in tow["component"].values.tolist()}
+        wanted = [name.capitalize().replace("B", "H") for name in options.components]
+        self.components = _chosen(wanted, list(present), "component")
+        self.frequency = self._frequencies()
+        default = (_UNFIT + _UNFIT_SEPARATED * (options.part != "field")) * for_inversion
+        names = default if options.drop_flags is None else [n.lower() for n in options.drop_flags]
+        _chosen(names, [*flag_names(~DataFlag(0)), "none"], "flag")
+        self.dropped = [DataFlag[name.upper()] for name in names if name != "none"]
+        self.left_out: Counter[str] = Counter()
+        self.count = 0
+        self.unrated: set[str] = set()
+
+    def _frequencies(self) -> np.ndarray:
+        known = np.unique(np.concatenate([t["frequency"].values for t in self.tows.values()]))
+        matches = np.abs(known / np.array(self.options.frequencies)[:, None] - 1) < 5e-3
+        for wanted, found in zip(self.options.frequencies, matches, strict=True):
+            if not found.any():
+                listed = ", ".join(f"{f:.4g}" for f in known)
+                raise SettingsError(f"There are no data at {wanted:g} Hz. Choose from {listed}.")
+        return (known[matches.any(axis=0)] if len(matches) else known).astype(float)
+
+    def __iter__(self) -> Iterator[Sounding]:
+        for name, tow in self.tows.items():
+            if (part := self.options.part) != "field":
+                if part not in tow:
+                    raise InputError(f"Tow {name} has no {part}. Run gpucsem separate first.")
+                tow = tow.assign(field=tow[part], sigma=tow.get(f"{part}_sigma", tow["sigma"]))
+            tow = tow.isel(frequency=np.isin(tow["frequency"].values, self.frequency))
+            for receiver in tow["receiver"].values.tolist():
+                if receiver in self.receivers and (own := self._sounding(name, tow, receiver)):
+                    yield own
+        if not self.count:
+            raise InputError(f"No data are left to export. {self.summary} Loosen the selection.")
+
+    @property
+    def summary(self) -> str:
+        causes = ", ".join(f"{count} {cause}" for cause, count in self.left_out.items() if count)
+        return f"Kept {self.count} data" + (f", and left out {causes}." if causes else ".")
+
+    def _sounding(self, name: str, tow: "xr.Dataset", receiver: str) -> Sounding | None:
+        place, options = self.table.sel(receiver=receiver), self.options
+        own = _read(name, tow, place)
+        chosen = np.isin(own.components, self.components)
+        if self.for_inversion and np.isnan(own.heading) and np.isfinite(own.field).any():
+            raise InputError(f"Receiver {receiver} has no heading yet. Run gpucsem process first.")
+
+        def drop(where: np.ndarray, cause: str) -> None:
+            where = np.broadcast_to(where, own.field.shape)
+            self.left_out[cause] += int((where & chosen & np.isfinite(own.field)).sum())
+            own.field[where] = COMPLEX_NAN
+
+        for flag in self.dropped:
+            drop(own.flags & int(flag) > 0, f"flagged {flag_names(flag)[0]}")
+        if options.spacing:
+            window = tow.sel(receiver=receiver).get("window_seconds")
+            seconds = (
+                float(window.median()) if window is not None and window.notnull().any() else 0.0
+            )
+            own = _resampled(own, tow.attrs["heading"], options.spacing, seconds)
+        own = replace(own, error=self._floored(own, place))
+        distance = np.abs(own.sources["offset"])[:, None, None]
+        inside = (distance >= options.min_offset) & (distance <= (options.max_offset or np.inf))
+        drop(~inside, "at other offsets")
+        drop(np.abs(own.field) < self.min_snr * own.sigma, f"below {self.min_snr:g} sigma")
+        drop(self.for_inversion & ~((own.error > 0) & (own.field != 0)), "without an error")
+
+        present = np.isfinite(own.field) & chosen
+        self.count += int(present.sum())
+        if not (rows := present.any(axis=(1, 2))).any():
+            return None
+        arrays = {
+            k: getattr(own, k)[rows][..., chosen] for k in ("field", "sigma", "error", "flags")
+        }
+        sources = {key: values[rows] for key, values in own.sources.items()}
+        components = [c for c in own.components if c in self.components]
+        return replace(own, sources=sources, components=components, **arrays)
+
+    def _floored(self, own: Sounding, place: "xr.Dataset") -> np.ndarray:
+        """Raise sigma to a share of the field, joined with what a wrong heading would leak in."""
+        options, size = self.options, np.abs(own.field)
+        leak = np.zeros(size.shape)
+        stored = {k: float(place.get(k, np.nan)) for k in ("heading", "heading_h", "heading_error")}
+        degrees = (
+            stored["heading_error"] if options.heading_error is None else options.heading_error
+        )
+        for kind, pair in HORIZONTAL_PAIRS.items():
+            if not set(pair) <= set(own.components):
+                continue
+            if np.isnan(degrees):
+                self.unrated.add(own.receiver)
+            # H is turned by E's heading, so its own estimate shows how wrong that may be.
+            apart = angle_difference(stored["heading_h"], stored["heading"]) * (kind == "H")
+            angle = np.radians(np.hypot(*np.nan_to_num([degrees, apart])))
+            at = [own.components.index(name) for name in pair]
+            leak[..., at] = min(angle, 1.0) * np.nan_to_num(size[..., at[::-1]])
+        noise = [
+            options.noise_floor_e if c[0] == "E" else options.noise_floor_h for c in own.components
+        ]
+        return np.fmax(np.fmax(own.sigma, noise), np.hypot(options.error_floor * size, leak))
+
+
+def _chosen(wanted: Sequence[str], known: list[str], kind: str) -> list[str]:
+    if unknown := [name for name in wanted if name not in known]:
+        raise SettingsError(
+            f"There is no {kind} {unknown[0]}. Choose from {', '.join(known):.400}."
+        )
+    return [name for name in known if name in wanted or not wanted]
+
+
+def _read(name: str, tow: "xr.Dataset", place: "xr.Dataset") -> Sounding:
+    receiver = str(place["receiver"].item())
+    block = read_block(tow, receiver, f"Receiver {receiver}, tow {name}")
+    row = tow.sel(receiver=receiver)
+    easting, northing, depth = (float(place[key]) for key in ("easting", "northing", "depth"))
+    defaults = {"dip": 0.0, "length": tow.attrs["dipole_length"]}
+    sources = {
+        key: np.zeros(tow.sizes["source"]) + np.asarray(row.get(f"source_{key}", defaults.get(key)))
+        for key in ("easting", "northing", "depth", "heading", "dip", "length")
+    }
+    block["field"][~np.isfinite(sum(sources.values()) + easting + northing + depth)] = COMPLEX_NAN
+    sources["offset"] = signed_offset(
+        sources["northing"] - northing, sources["easting"] - easting, tow.attrs["heading"]
+    )
+    sources["time"] = from_datetime64(row["time"].values)
+    heading = tow.attrs["heading"] if tow.attrs["frame"] == "tow" else place.get("heading", np.nan)
+    return Sounding(
+        receiver, name, (easting, northing, depth), float(heading),
+        (float(row.get("x_dip", 0)), float(row.get("y_dip", 0))), sources,
+        tow["frequency"].values.astype(float), tow["component"].values.tolist(),
+        block["field"], block["sigma"], block["sigma"], block["flags"],
+    )  # fmt: skip
+
+
+def _resampled(own: Sounding, course: float, spacing: float, window_seconds: float) -> Sounding:
+    """Move to whole multiples of `spacing` along the course, counted from the receiver."""
+    north, east = (
+        own.sources["northing"] - own.position[1],
+        own.sources["easting"] - own.position[0],
+    )
+    along = to_frame(north, east, course)[0]
+    reach = int(np.nan_to_num(np.abs(along)).max() / spacing)
+    centres = spacing * np.arange(-reach, reach + 1)
+    given: dict[str, Any] = own.sources | {
+        "heading": angle_difference(own.sources["heading"], course)
+    }
+    given["time"] = given["time"] - (epoch := np.nan_to_num(given["time"]).max())
+    sources = {key: np.full(len(centres), np.nan) for key in given}
+    for number, used in resampling.bins(along, centres, spacing):
+        for key, values in given.items():
+            sources[key][number] = used.weights @ values[used.rows]
+    sources["time"] += epoch
+    sources["heading"] = wrap_heading(sources["heading"] + course)
+    sources["offset"] = signed_offset(
+        sources["northing"] - own.position[1], sources["easting"] - own.position[0], course
+    ).round(6)
+
+    old = [array.reshape(len(along), -1) for array in (own.field, own.sigma, own.flags)]
+    shape = (len(centres), old[0].shape[1])
+    field, sigma = np.full(shape, COMPLEX_NAN), np.full(shape, np.nan)
+    flags = np.zeros(shape, np.uint16)
+    patterns, labels = np.unique(np.isfinite(old[0]).T, axis=0, return_inverse=True)
+    for label, known in enumerate(patterns):
+        columns = np.flatnonzero(labels == label)
+        for number, used in resampling.bins(np.where(known, along, np.nan), centres, spacing):
+            values, errors, bits = (array[np.ix_(used.rows, columns)] for array in old)
+            correlation = np.eye(len(used.rows))
+            if window_seconds:  # imported windows may overlap
+                apart = np.abs(np.subtract.outer(*[given["time"][used.rows]] * 2))
+                correlation = np.fmax(correlation, 1 - apart / window_seconds)
+            at = (number, columns)
+            field[at], sigma[at] = resampling.combine(used, values, errors, correlation)
+            flags[at] = np.bitwise_or.reduce(bits[used.weights != 0])
+    # Under the antenna the field is too rough for even the quintic to tell.
+    clear = np.abs(sources["offset"]) > 1.5 * np.fmax(spacing, sources["length"])
+    field[np.isnan(field) | ~clear[:, None]] = COMPLEX_NAN
+    field, sigma, flags = (a.reshape(-1, *own.field.shape[1:]) for a in (field, sigma, flags))
+    return replace(own, sources=sources, field=field, sigma=sigma, flags=flags)

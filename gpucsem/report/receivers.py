@@ -1,0 +1,150 @@
+"""What the report shows of each receiver, packed small enough for a page."""
+
+import base64
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpucsem.conventions import angle_difference, signed_offset
+from gpucsem.earth.layered import Seabed
+from gpucsem.errors import StorageError
+from gpucsem.flags import DataFlag, ReceiverFlag
+from gpucsem.pipeline.orienting import passage_of
+from gpucsem.report.diagnostics import closest_approach, noise_and_range
+from gpucsem.store.results import read_block
+
+MOST_DATA = 2_500_000
+MOST_TOWS = 4
+_MISSING = -(2**15)
+_SPOILED = DataFlag.TOO_FEW_WINDOWS | DataFlag.UNREADABLE
+
+
+@dataclass
+class Receiver:
+    """`values` is its row of the receiver table, and `plots` what the page's script draws."""
+
+    name: str
+    values: dict[str, float]
+    flags: ReceiverFlag
+    plots: dict[str, Any] = field(default_factory=dict)
+    lost: float = 0.0
+    error: str = ""
+
+
+def describe_receivers(tree: xr.DataTree, tows: dict[str, xr.Dataset]) -> list[Receiver]:
+    table = tree["receivers"].to_dataset()
+    return [_describe(tree, tows, table.sel(receiver=name)) for name in table["receiver"].values]
+
+
+def _describe(tree: xr.DataTree, tows: dict[str, xr.Dataset], place: xr.Dataset) -> Receiver:
+    name = str(place["receiver"].item())
+    values = {str(k): float(v) for k, v in place.items() if v.dtype.kind in "fi" and not v.ndim}
+    own = Receiver(name, values, ReceiverFlag(int(place.get("flags", 0))))
+    offsets = {
+        key: signed_offset(
+            _row(tow, "source_northing", name) - values["northing"],
+            _row(tow, "source_easting", name) - values["easting"],
+            tow.attrs["heading"],
+        )
+        for key, tow in tows.items()
+        if name in tow.indexes["receiver"]
+    }
+    nearest = sorted(offsets, key=lambda key: np.nan_to_num(abs(offsets[key]), nan=np.inf).min())
+    budget = MOST_DATA / tree["receivers"].sizes["receiver"]
+    gathers: list[dict[str, Any]] = []
+    for key in nearest:
+        if len(gathers) == MOST_TOWS or (gathers and budget < tows[key]["field"][0].size):
+            break
+        try:
+            block = read_block(tows[key], name, f"Receiver {name}, tow {key}")
+        except StorageError as error:
+            own.error = str(error)
+            continue
+        recorded = block["flags"] & int(DataFlag.NOT_RECORDED) == 0
+        if recorded.any():
+            own.lost = max(own.lost, np.mean(block["flags"][recorded] & int(_SPOILED) > 0))
+        if np.isfinite(block["field"]).any():
+            gather = _gather(tows[key], name, offsets[key], block, budget)
+            budget -= len(gather["offset"]) * len(gather["frequency"]) * len(gather["components"])
+            gathers.append(
+                gather | {"tow": key, "closest": _closest(tree, tows[key], place, block)}
+            )
+    own.plots = {"gathers": gathers, "tows": len(offsets), "bins": _bins(tree, name, values)}
+    return own
+
+
+def _row(tow: xr.Dataset, key: str, receiver: str) -> np.ndarray:
+    values = tow[key].values
+    return (
+        values[tow.indexes["receiver"].get_loc(receiver)] if "receiver" in tow[key].dims else values
+    )
+
+
+def _gather(
+    tow: xr.Dataset, name: str, offset: np.ndarray, block: dict[str, np.ndarray], budget: float
+) -> dict[str, Any]:
+    field, sigma, components = block["field"], block["sigma"], tow["component"].values.tolist()
+    if "up" in tow and "Ex" in components:
+        row = tow.sel(receiver=name, component=["Ex"])
+        inexact = block["flags"][..., [components.index("Ex")]] & int(DataFlag.SHORT_OFFSET) > 0
+        for part in ("up", "down"):
+            field = np.concatenate([field, np.where(inexact, np.nan, row[part].values)], axis=-1)
+            sigma = np.concatenate([sigma, row.get(f"{part}_sigma", row["sigma"]).values], axis=-1)
+            components.append(f"Ex {part}")
+    noise = [
+        [noise_and_range(offset, field[:, f, c], sigma[:, f, c]) for f in range(field.shape[1])]
+        for c in range(len(components))
+    ]
+    rows = np.flatnonzero(np.isfinite(field).any(axis=(1, 2)) & np.isfinite(offset))
+    rows = rows[np.argsort(offset[rows])]
+    step = int(np.ceil(len(rows) / np.clip(budget / field[0].size, 40, 1500))) or 1
+    field, sigma = field[rows[::step]].T, sigma[rows[::step]].T
+    with np.errstate(divide="ignore"):
+        planes = [
+            1e3 * np.log10(abs(field)),
+            100 * np.angle(field, deg=True),
+            1e3 * np.log10(sigma),
+        ]
+    packed = np.where(np.abs(planes) < 2**15 - 1, np.round(planes), _MISSING).astype("<i2")
+    return {
+        "frame": tow.attrs["frame"], "frequency": tow["frequency"].values, "components": components,
+        "offset": offset[rows[::step]].round(), "step": step, "noise": noise,
+        "packed": base64.b64encode(packed.tobytes()).decode(),
+    }  # fmt: skip
+
+
+def _closest(
+    tree: xr.DataTree, tow: xr.Dataset, place: xr.Dataset, block: dict[str, np.ndarray]
+) -> dict[str, Any] | None:
+    name = str(place["receiver"].item())
+    # The figure is there to show faults, so clipped stacks stay in.
+    passage = passage_of(
+        tow, place, block | {"flags": 0 * block["flags"]}, tree.attrs["water_conductivity"]
+    )
+    current = None
+    if "current_phase" in tow and "current" in tow and len(passage.field):
+        north = _row(tow, "source_northing", name) - float(place["northing"])
+        east = _row(tow, "source_easting", name) - float(place["easting"])
+        at = passage.offset.argmin()
+        source = np.nanargmin(np.hypot(north - passage.north[at], east - passage.east[at]))
+        amplitude, phase = (_row(tow, key, name)[source] for key in ("current", "current_phase"))
+        current = amplitude * np.exp(1j * np.radians(phase))
+    heading = tow.attrs["heading"] if tow.attrs["frame"] == "tow" else place.get("heading", np.nan)
+    earth = (tree.attrs.get("settings") or {}).get("earth") or {}
+    delay = 0.0 if tree["receivers"].attrs.get("clock_applied") else place.get("clock_offset", 0.0)
+    seabed = Seabed((earth.get("seabed_conductivity") or 1.0,))
+    return closest_approach(passage, float(heading), current, seabed, float(delay))
+
+
+def _bins(tree: xr.DataTree, name: str, values: dict[str, float]) -> dict[str, Any] | None:
+    if "orientation" not in tree or np.isnan(heading := values.get("heading", np.nan)):
+        return None
+    found = tree["orientation"].to_dataset()["bin_heading"].sel(receiver=name)
+    own = [values.get(f"heading_{kind}", np.nan) for kind in "eh"]
+    return {
+        "offset": found["offset"].values,
+        "angle": angle_difference(found.values, heading, 180),
+        "estimates": angle_difference(np.array(own), heading, 180),
+    }

@@ -1,0 +1,163 @@
+"""Build a survey store from arrays, a block at a time."""
+
+import uuid
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from gpucsem.config import explain
+from gpucsem.errors import InputError
+from gpucsem.geodesy import projected_crs
+from gpucsem.location import Location, PathOrUrl
+from gpucsem.store import survey
+from gpucsem.store.nodes import check_id
+from gpucsem.store.output import open_output
+from gpucsem.timescale import from_datetime64
+from gpucsem.waveform import Waveform, named_waveform
+
+Blocks = np.ndarray | Iterable[np.ndarray]
+"""A whole series, or its consecutive parts."""
+
+
+class SurveyBuilder:
+    """Adds receivers and tows to a store. docs/stores.md explains every attribute."""
+
+    def __init__(self, root: Location) -> None:
+        self.root = root
+        self.added: set[tuple[str, str]] = set()
+
+    def add_receiver(
+        self,
+        name: str,
+        samples: Mapping[str, Blocks] | Iterable[Mapping[str, np.ndarray]],
+        channels: Mapping[str, float | Mapping[str, Any]],
+        **attributes: Any,
+    ) -> None:
+        """Store a receiver.
+
+        Parameters
+        ----------
+        samples
+            Each channel's blocks, or blocks that each map channels to arrays.
+        channels
+            Each channel's scale in V/m or A/m per count, or all of its attributes.
+        **attributes
+            `easting`, `northing`, `depth`, `sample_rate`, `start_time` and the optional ones.
+        """
+        described = {c: v if isinstance(v, Mapping) else {"scale": v} for c, v in channels.items()}
+        if not described or any(own.get("scale") == 0 for own in described.values()):
+            raise InputError(f"Receiver {name} needs channels, each with a scale that is not 0.")
+        with self._adding("receiver", name):
+            writers = survey.create_receiver(self.root, name, attributes, described)
+            for block in [samples] if isinstance(samples, Mapping) else samples:
+                if unscaled := sorted(block.keys() - writers.keys()):
+                    raise InputError(f"Receiver {name}: give {unscaled[0]} a scale in channels.")
+                for channel, values in block.items():
+                    for part in _parts(values):
+                        writers[channel].append(part)
+            for writer in writers.values():
+                writer.close()
+
+    def add_tow(
+        self,
+        name: str,
+        navigation: Mapping[str, Any],
+        *,
+        dipole_length: float,
+        period: float,
+        start_time: datetime | str,
+        current: Blocks | None = None,
+        sample_rate: float | None = None,
+        waveform: str | Waveform | None = None,
+    ) -> None:
+        """Store a tow with a recorded `current` in A and its `sample_rate`, or a `waveform`.
+
+        Parameters
+        ----------
+        navigation
+            Arrays `time` (Unix seconds or datetime64), `easting`, `northing`, `depth` and
+            `heading`. A waveform also needs `amplitude`, the peak current in A: one number, one
+            for each fix, or one for each of the times `amplitude_time`.
+        start_time
+            Of the current's first sample, or of any period of the waveform.
+        """
+        if (current is None) == (waveform is None):
+            raise InputError(f"Tow {name} needs either a current or a waveform.")
+        attributes: dict[str, Any] = {"dipole_length": dipole_length, "period": period}
+        groups = [list(survey.NAVIGATION)]
+        if waveform is not None:
+            if isinstance(waveform, str):
+                named_waveform(waveform)
+            attributes |= {"waveform": waveform, "waveform_start": start_time}
+            own_times = "amplitude_time" in navigation
+            groups.append(["amplitude_time" if own_times else "time", "amplitude"])
+        columns = {k: v for keys in groups for k, v in _columns(navigation, keys, name).items()}
+        clock = {"sample_rate": sample_rate, "start_time": start_time}
+        with self._adding("tow", name):
+            recorded = None if current is None else (_parts(current), clock)
+            survey.write_tow(self.root, name, attributes, columns, recorded)
+
+    @contextmanager
+    def _adding(self, kind: str, name: str) -> Iterator[None]:
+        key = (kind, check_id(name, kind).casefold())
+        if key in self.added:  # some file systems ignore case
+            raise InputError(f"The {kind} id {name} is used twice. Rename one.")
+        try:
+            yield
+        except BaseException:  # a caller that carries on must not be left with half a recording
+            (self.root / f"{kind}s" / name).remove()
+            raise
+        self.added.add(key)
+
+
+def _parts(values: Any) -> Iterable[np.ndarray]:
+    numbers = isinstance(values, list | tuple) and values and np.isscalar(values[0])
+    if numbers or not hasattr(values, "shape"):
+        return [values] if numbers else values
+    if len(values.shape) != 1:
+        return [values]
+    # In slices, so that an array on disk is never loaded whole.
+    return (values[at : at + survey.CHUNK] for at in range(0, values.shape[0], survey.CHUNK))
+
+
+def _columns(navigation: Mapping[str, Any], keys: list[str], tow: str) -> dict[str, np.ndarray]:
+    """Return arrays over the times that the first key names. One number stands for all."""
+    try:
+        time = np.asarray(navigation[keys[0]])
+        time = from_datetime64(time) if time.dtype.kind == "M" else time.astype(float)
+        values = [np.broadcast_to(np.asarray(navigation[k], float), time.shape) for k in keys[1:]]
+    except (KeyError, ValueError, TypeError):
+        raise InputError(
+            f"Tow {tow}: navigation needs {', '.join(keys)}, as numbers of one length."
+        ) from None
+    known = time[np.isfinite(time + sum(values))]
+    if time.ndim != 1 or known.size < 2 or (np.diff(known) < 0).any():
+        raise InputError(f"Tow {tow}: navigation needs two or more fixes, in order of time.")
+    return dict(zip(keys, [time, *values], strict=True))
+
+
+def root_attributes(name: str, crs: str | None, water_conductivity: float) -> dict[str, Any]:
+    """Return a survey's root attributes, checked."""
+    if crs:
+        projected_crs(crs)
+    values = {"name": name, "crs": crs, "water_conductivity": water_conductivity}
+    try:
+        return survey.SurveyAttributes.model_validate(values).model_dump(exclude_none=True)
+    except ValidationError as error:
+        raise InputError(explain(error, survey.SurveyAttributes, "argument")) from None
+
+
+@contextmanager
+def building(
+    url: PathOrUrl, attributes: dict[str, Any], overwrite: bool
+) -> Iterator[SurveyBuilder]:
+    """Do the work of `gpucsem.build_survey`."""
+    with open_output(url) as output:
+        # Arrays have no fingerprint, so what an earlier attempt left is never reused.
+        output.start("survey", uuid.uuid4().hex, overwrite or not output.earlier)
+        yield SurveyBuilder(output.build)
+        output.commit("survey", attributes)

@@ -1,0 +1,152 @@
+import csv
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+import zarr
+from numpy.testing import assert_allclose
+
+import gpucsem
+from gpucsem.cli import main
+from gpucsem.errors import InputError
+from tests.formats.exported import assert_physical, read_csemx_rows, read_emdata_rows
+from tests.support import scenario
+
+NEAR = {"min_offset": 700, "max_offset": 1500}
+ODD_NAME = '=cmd|"x" %!'
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    """Two feathered tows, one crossing, far from the zone's meridian, with all six components."""
+    folder = tmp_path_factory.mktemp("export")
+    tows = [
+        {"id": "L1", "start": [-2000, -1500], "end": [2000, 1500], "feathering": 12},
+        {"id": "-2", "start": [500, 2500], "end": [-300, -2500], "feathering": -8},
+    ]
+    survey = scenario(tows=tows, origin=(680000, 6700000), name='A: "b"\n# c')
+    survey["receivers"][0] |= {"channels": ["Ex", "Ey", "Ez", "Hx", "Hy", "Hz"], "id": ODD_NAME}
+    gpucsem.simulate_survey(survey, folder / "s")
+    gpucsem.process(folder / "s", folder / "r", {"clock.apply": True})
+    return folder / "r"
+
+
+def table(results, tmp_path, **options):
+    gpucsem.export("csv", results, tmp_path / "t.csv", **options)
+    return pd.read_csv(tmp_path / "t.csv", dtype={"tow": str})
+
+
+@pytest.mark.parametrize("form", ["log-amplitude", "amplitude", "real-imaginary"])
+def test_mare2dem_matches_empymod(results, tmp_path, form):
+    gpucsem.export("mare2dem", results, tmp_path / "f", form=form, error_floor=0, **NEAR)
+    assert_physical(read_emdata_rows(tmp_path / "f"))
+
+
+@pytest.mark.parametrize("name", ["bundle", "my bundle.zip"])
+def test_csemx_matches_empymod(results, tmp_path, name):
+    for _ in range(2):
+        gpucsem.export("csemx", results, tmp_path / name, error_floor=0, **NEAR)
+    assert_physical(read_csemx_rows(tmp_path / name), count=60)
+
+
+def test_the_formats_agree_on_values_and_errors(results, tmp_path):
+    expected = table(results, tmp_path, min_snr=4)
+    for kind, read in (("csemx", read_csemx_rows), ("mare2dem", read_emdata_rows)):
+        gpucsem.export(kind, results, tmp_path / kind, min_snr=4)
+        found = [(abs(row.value), row.error) for row in read(tmp_path / kind)]
+        assert_allclose(found, expected[["amplitude", "error"]], rtol=1e-5)
+
+
+def test_resampled_data_match_empymod_with_smaller_errors(results, tmp_path):
+    options = {"spacing": 250, "error_floor": 0, "heading_error": 0, "components": ["Ex", "Hy"]}
+    gpucsem.export("csemx", results, tmp_path / "b", max_offset=1500, **options)
+    assert_physical(read_csemx_rows(tmp_path / "b"))
+    data = table(results, tmp_path, tows=["L1"], **options | {"spacing": 500})
+    east, north = (data[f"source_{k}"] - data[f"receiver_{k}"] for k in ("easting", "northing"))
+    assert_allclose((0.8 * east + 0.6 * north + 250) % 500, 250, atol=0.01)
+    plain = table(results, tmp_path, tows=["L1"], components=["Ex"], min_offset=1400)
+    far = data[(data["component"] == "Ex") & (data["offset"].abs() > 1400)]
+    assert 0.35 < far["sigma"].median() / plain["sigma"].median() < 0.7
+
+
+def test_netcdf_holds_the_store(results, tmp_path):
+    gpucsem.export("netcdf", results, tmp_path / "f.nc")
+    data, tow = xr.load_dataset(tmp_path / "f.nc"), gpucsem.open_results(results)["tows/L1"].ds
+    own = data.isel(record=(data["receiver"] == ODD_NAME) & (data["tow"] == "L1"))
+    assert_allclose(own["real"] + 1j * own["imag"], tow["field"].sel(receiver=ODD_NAME), rtol=0)
+    assert abs(own["time"].values - tow["time"].values).max() < np.timedelta64(1, "ms")
+
+
+def test_selection(results, tmp_path):
+    with pytest.raises(SystemExit, match="0"):
+        main(["export", "csv", str(results), str(tmp_path / "t.csv"), "--component", "ex,By",
+              "--frequency", "0.25,1.75", "--receiver", "B", "--tow", "L1", "--min-offset", "900",
+              "--set", "max_offset=2400", "--min-snr", "300", "--drop-flag", "outliers"])  # fmt: skip
+    data, every = pd.read_csv(tmp_path / "t.csv"), table(results, tmp_path)
+    wanted = every.query(
+        "component in ['Ex', 'Hy'] and frequency in [0.25, 1.75] and receiver == 'B' and "
+        "tow == 'L1' and 900 <= abs(offset) <= 2400 and amplitude >= 300 * sigma"
+    )
+    wanted = wanted[~wanted["flags"].fillna("").astype(str).str.contains("outliers")]
+    assert len(wanted) > 20
+    assert data["real"].tolist() == wanted["real"].tolist()
+    for options, message in (
+        ({"frequencies": [0.3]}, "no data at 0.3 Hz"), ({"tows": ["x"]}, "no tow x"),
+        ({"min_offset": 1e6}, "at other offsets"), ({"part": "up"}, "separate first"),
+        ({"error_floor": 5}, "error_floor"), ({"crs": "EPSG:32632"}, "is in EPSG:32631"),
+    ):  # fmt: skip
+        with pytest.raises(InputError, match=message):
+            table(results, tmp_path, **options)
+    assert len(pd.read_csv(tmp_path / "t.csv")) == len(every)
+
+
+def test_the_floor_covers_a_wrong_heading(results, tmp_path):
+    data = table(results, tmp_path, heading_error=3, error_floor=0.01, receivers=["B"], **NEAR)
+    x, y = (data[data["component"] == c].reset_index() for c in ("Ex", "Ey"))
+    expected = np.hypot(0.01 * y["amplitude"], np.radians(3) * x["amplitude"])
+    assert_allclose(y["error"], np.maximum(expected, y["sigma"]))
+    stored = table(results, tmp_path, error_floor=0, receivers=["B"], components=["Ey"], **NEAR)
+    degrees = gpucsem.open_results(results)["receivers/heading_error"].sel(receiver="B").item()
+    assert_allclose(stored["error"], np.maximum(np.radians(degrees) * x["amplitude"], y["sigma"]))
+
+
+def test_text_is_no_formula(results, tmp_path):
+    table(results, tmp_path)
+    with (tmp_path / "t.csv").open(newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert {row["receiver"] for row in rows} == {f"'{ODD_NAME}", "B"}
+    assert {row["tow"] for row in rows} == {"L1", "'-2"}
+
+
+def test_a_missing_crs_is_asked_for(results, tmp_path):
+    copy = shutil.copytree(results, tmp_path / "r")
+    del zarr.open_group(copy).attrs["crs"]
+    with pytest.raises(InputError, match="--crs"):
+        gpucsem.export("csemx", copy, tmp_path / "b")
+    gpucsem.export("csemx", copy, tmp_path / "b", crs="EPSG:32631", **NEAR)
+    assert read_csemx_rows(tmp_path / "b")
+
+
+def test_other_files_are_never_replaced_unasked(results, tmp_path):
+    (tmp_path / "mine").write_text("notes")
+    for kind, out, options in (("csv", "mine", {}), ("csemx", "", {"overwrite": True})):
+        with pytest.raises(InputError, match=r"--overwrite|other files"):
+            gpucsem.export(kind, results, tmp_path / out, **options)
+    assert (tmp_path / "mine").read_text() == "notes"
+    with pytest.raises(InputError, match="overlaps"):
+        gpucsem.export("csv", results, results / "zarr.json", overwrite=True)
+
+
+def test_the_real_line_reaches_both_formats(real_line, tmp_path):
+    for kind, read in (("csemx", read_csemx_rows), ("mare2dem", read_emdata_rows)):
+        gpucsem.export(kind, real_line, tmp_path / kind, receivers=["01Rx012a"], max_offset=1000)
+        at = [5627964.5, 1641831.125, 10.494]
+        rows = [r for r in read(tmp_path / kind) if np.abs(r.wire.mean(axis=0) - at).max() < 0.01]
+        # Resolved along the contractor's x, which lies within a degree of the heading found.
+        line = np.array([np.cos(np.radians(44.26)), np.sin(np.radians(44.26)), 0])
+        inline = sum(
+            r.value * (r.axis @ line) for r in rows if not r.magnetic and r.frequency < 0.2
+        )
+        assert inline == pytest.approx(2.969223e-10 + 5.422599e-11j, rel=3e-3, abs=0)
