@@ -18,6 +18,7 @@ from gpucsem.api import (
     process,
     search_waveforms,
     separate,
+    serve,
     simulate_survey,
     write_report,
 )
@@ -40,6 +41,7 @@ __all__ = [
     "process",
     "search_waveforms",
     "separate",
+    "serve",
     "simulate_survey",
     "write_report",
 ]

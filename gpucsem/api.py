@@ -37,6 +37,8 @@ def process(
     backend: str = "auto",
     until: str | None = None,
     overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
 ) -> xr.DataTree:
     """Turn a survey, or imported responses, into oriented and timed responses.
 
@@ -47,16 +49,21 @@ def process(
         Stop before orientation, with fields in each receiver's frame.
     overwrite : bool
         Replace results of other input or settings, once the new ones are complete.
+    workers, scheduler : optional
+        Start this many Dask workers, or join the cluster at this address. `separate` and `mdd`
+        take them too. A script that starts workers needs an ``if __name__ == "__main__"`` guard.
 
     Raises
     ------
     gpucsem.errors.IncompleteError
         If some receivers were unreadable, after the others have been stored.
     """
-    from gpucsem.config import load_settings
+    from gpucsem.config import on_cluster
     from gpucsem.pipeline.process import run_process
 
-    run_process(source, results, load_settings(settings), backend, until, overwrite)
+    run_process(
+        source, results, on_cluster(settings, workers, scheduler), backend, until, overwrite
+    )
     return open_results(results)
 
 
@@ -69,6 +76,8 @@ def separate(
     side: str = "above",
     backend: str = "auto",
     overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
 ) -> xr.DataTree:
     """Add `up` and `down`, with their errors, to a copy of oriented results.
 
@@ -78,10 +87,12 @@ def separate(
     side : "above" or "below"
         Of the seabed. Below needs the setting `earth.seabed_conductivity`.
     """
-    from gpucsem.config import load_settings
+    from gpucsem.config import on_cluster
     from gpucsem.pipeline.separate import run_separate
 
-    run_separate(results, out, method, side, load_settings(settings), backend, overwrite)
+    run_separate(
+        results, out, method, side, on_cluster(settings, workers, scheduler), backend, overwrite
+    )
     return open_results(out)
 
 
@@ -93,12 +104,14 @@ def mdd(
     mode: str = "2d",
     backend: str = "auto",
     overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
 ) -> xr.DataTree:
     """Deconvolve the sea away, into the group `reflection`. Needs `earth.seabed_conductivity`."""
-    from gpucsem.config import load_settings
+    from gpucsem.config import on_cluster
     from gpucsem.pipeline.mdd import run_mdd
 
-    run_mdd(results, out, mode, load_settings(settings), backend, overwrite)
+    run_mdd(results, out, mode, on_cluster(settings, workers, scheduler), backend, overwrite)
     return open_results(out)
 
 
@@ -258,6 +271,29 @@ def write_report(
     from gpucsem.report.page import write_page
 
     write_page(results, out, reference, overwrite)
+
+
+def serve(
+    roots: Sequence[str],
+    *,
+    state: str | PathLike[str] = "gpucsem-jobs",
+    host: str = "127.0.0.1",
+    port: int = 8000,
+    token: str | None = None,
+    max_queue: int = 100,
+    concurrent_jobs: int = 1,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> None:
+    """Serve jobs on the stores under `roots` until interrupted; see docs/service.md."""
+    from gpucsem.config import on_cluster
+    from gpucsem.service.server import run_server
+
+    run = on_cluster(None, workers, scheduler).run
+    listed = [roots] if isinstance(roots, str | PathLike) else roots
+    run_server(
+        list(map(str, listed)), Path(state), host, port, token, max_queue, concurrent_jobs, run
+    )
 
 
 def info(path: PathOrUrl) -> dict[str, Any]:

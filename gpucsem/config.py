@@ -155,7 +155,21 @@ class MddSettings(Section):
 class RunSettings(Section):
     """How the work is done. These do not change results."""
 
-    threads: Count | None = Field(default=None, le=1024, description="Default: one for each core.")
+    threads: Count | None = Field(
+        default=None, le=1024, description="In each process. Default: one for each core."
+    )
+    workers: Count | None = Field(
+        default=None, le=1024, description="Start a local Dask cluster of this many processes."
+    )
+    scheduler: str | None = Field(
+        default=None, min_length=1, description="Join the Dask cluster at this address."
+    )
+
+    @model_validator(mode="after")
+    def _one_cluster(self) -> Self:
+        if self.workers and self.scheduler:
+            raise ValueError("give either workers or a scheduler")
+        return self
 
 
 class Settings(Section):
@@ -188,6 +202,15 @@ def load_settings(source: SettingsLike = None, overrides: Iterable[str] = ()) ->
     return load(Settings, source, overrides)
 
 
+def on_cluster(source: SettingsLike, workers: int | None, scheduler: str | None) -> Settings:
+    """Load settings, with `workers` or a `scheduler` in place of any that they name."""
+    settings = load_settings(source)
+    if workers is None and scheduler is None:
+        return settings
+    cluster = {"run.workers": workers, "run.scheduler": scheduler}
+    return load_settings(settings.model_dump() | cluster)
+
+
 def load(schema: type[Schema], source: SettingsLike, overrides: Iterable[str] = ()) -> Schema:
     """Do what `load_settings` does, for any schema."""
     values: dict[str, Any] = {}
@@ -196,7 +219,10 @@ def load(schema: type[Schema], source: SettingsLike, overrides: Iterable[str] = 
     elif source is not None and not isinstance(source, Mapping):
         source = _read_toml(source)
     for key, value in [*(source or {}).items(), *map(_parse_override, overrides)]:
-        _assign(values, key.split("."), value)
+        try:
+            _assign(values, key.split("."), value)
+        except RecursionError:
+            raise SettingsError(f"The setting {key:.40} is nested too deeply.") from None
     try:
         return schema.model_validate(values)
     except ValidationError as error:
@@ -236,6 +262,7 @@ def _keys(schema: type[BaseModel]) -> list[str]:
 
 
 def _read_toml(path: str | PathLike[str]) -> dict[str, Any]:
+    from gpucsem.location import Location
     from gpucsem.text import read_text
 
     try:
@@ -246,12 +273,12 @@ def _read_toml(path: str | PathLike[str]) -> dict[str, Any]:
             values = tomllib.loads(text.replace("\u00a0", " "))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise SettingsError(
-            f"{path} is not valid TOML: {error}. Write numbers with a decimal point, text in "
-            "straight quotes, paths with /, and true or false in lower case."
+            f"{Location(path)} is not valid TOML: {error}. Write numbers with a decimal point, "
+            "text in straight quotes, paths with /, and true or false in lower case."
         ) from None
     if "\ufffd" in str(values):
         raise SettingsError(
-            f"{path} has a value with letters that are not UTF-8. Save it as UTF-8."
+            f"{Location(path)} has a value with letters that are not UTF-8. Save it as UTF-8."
         )
     return values
 

@@ -17,6 +17,10 @@ class StorageError(GpucsemError):
     """Reading or writing failed, or stored data are lost or corrupt."""
 
 
+class UnreachableError(StorageError):
+    """Remote storage kept failing or refusing. The data themselves may be sound."""
+
+
 class BackendError(GpucsemError):
     """A requested device or optional package is not available."""
 

@@ -1,14 +1,16 @@
 """A path or fsspec URL: atomic writes, retries, and names that carry no credentials."""
 
 import errno
+import io
 import os
 import posixpath
 import re
 import tempfile
 import time
 import uuid
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from copy import copy
 from os import PathLike
 from pathlib import Path
@@ -17,12 +19,13 @@ from typing import IO, Any, TypeAlias, TypeVar
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
-from gpucsem.errors import BackendError, InputError, StorageError
+from gpucsem.errors import BackendError, InputError, StorageError, UnreachableError
 
 PathOrUrl: TypeAlias = "str | PathLike[str] | Location"
 T = TypeVar("T")
 
 RETRY_DELAYS = (0.1, 0.3, 1.0, 3.0, 10.0)
+_REQUESTS = 32
 _ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
@@ -33,12 +36,36 @@ def redact(text: str) -> str:
     return re.sub(r"(://[^\s?'\"]*)\?[^\s'\"]*", r"\1", text)
 
 
+def _options(protocol: str) -> dict[str, Any]:
+    """Tune a file system for many small objects that other processes write too."""
+    if protocol in ("gs", "gcs"):
+        return {"use_listings_cache": False}
+    if protocol not in ("s3", "s3a"):
+        return {}
+    own = fsspec.config.conf.get("s3", {}).get("config_kwargs", {})
+    return {
+        "use_listings_cache": False,
+        "max_concurrency": 1,  # or each read would first ask for the size
+        "config_kwargs": {"max_pool_connections": 2 * _REQUESTS, **own},
+    }
+
+
+def concurrently(action: Callable[[Any], T], items: Iterable[Any], at: "Location") -> list[T]:
+    """Map over items, with many requests in flight if they go to remote storage."""
+    if at.is_local:
+        return list(map(action, items))
+    with ThreadPoolExecutor(_REQUESTS) as pool:
+        return list(pool.map(action, items))
+
+
 class Location:
     """A file or folder on any fsspec file system. `str()` of it is safe to log and to store."""
 
     fs: Any
     path: str
     _name: str
+    _secrets: Sequence[str] = ()
+    _folders: Sequence[str] | None = None
 
     def __init__(self, url: PathOrUrl) -> None:
         if isinstance(url, Location):
@@ -51,12 +78,14 @@ class Location:
         if "://" not in text:  # a plain path may hold "::", which fsspec would split
             self.fs, self.path = LocalFileSystem(), os.path.abspath(os.path.expanduser(text))
             return
+        logins, queries = re.findall(r"://([^\s'\"]*)@", text), re.findall(r"\?([^\s'\"]+)", text)
+        self._secrets = [*logins, *(login.rpartition(":")[2] for login in logins), *queries]
         try:
-            self.fs, self.path = fsspec.core.url_to_fs(text)
+            self.fs, self.path = fsspec.core.url_to_fs(text, **_options(text.partition("://")[0]))
         except ImportError as error:
             raise BackendError(f"{self}: {error}. The extras [s3] and [gcs] add these.") from None
         except (ValueError, TypeError, OSError) as error:
-            raise InputError(f"{self} is not a usable URL: {redact(str(error))}") from None
+            raise InputError(f"{self} is not a usable URL: {self._safe(error)}") from None
 
     def __str__(self) -> str:
         return self._name
@@ -84,6 +113,17 @@ class Location:
     @property
     def is_local(self) -> bool:
         return isinstance(self.fs, LocalFileSystem)
+
+    @property
+    def is_private(self) -> bool:
+        """Whether only this process can see it."""
+        return "memory" in self.fs.protocol
+
+    def confined(self, folders: Sequence[str]) -> "Location":
+        """Return a copy that, like all derived from it, follows no link out of local folders."""
+        other = copy(self)
+        other._folders = folders
+        return other
 
     @property
     def name(self) -> str:
@@ -120,12 +160,23 @@ class Location:
 
     def open(self) -> IO[bytes]:
         """Open a file that the user named, for reading with seeks."""
-        self.size()
-        return self._attempt("read", lambda: self.fs.open(self.path, "rb"), absent_ok=False)
+        return io.BufferedReader(_Ranges(self), 2**13 if self.is_local else 2**20)
 
     def write(self, data: bytes | memoryview) -> None:
         """Replace the file in one step, so that nobody ever sees half of it."""
         self._attempt("write", lambda: self._write(data), absent_ok=False)
+
+    def write_new(self, data: bytes) -> bool:
+        """Write only if there is no such file, and tell whether it now holds these data."""
+
+        def attempt() -> None:
+            if self.is_local:
+                Path(self.path).parent.mkdir(parents=True, exist_ok=True)
+            with suppress(FileExistsError):
+                self.fs.pipe_file(self.path, data, mode="create")
+
+        self._attempt("write", attempt, absent_ok=False)
+        return self.read() == data
 
     @contextmanager
     def create(self) -> Iterator[Path]:
@@ -184,15 +235,26 @@ class Location:
             for path, info in sorted(found.items())
         }
 
+    def stamps(self) -> dict[str, str]:
+        """Return `files` without the hidden ones that runs keep in a store."""
+        return {name: stamp for name, stamp in self.files().items() if not name.startswith(".")}
+
+    def remove_file(self) -> None:
+        self._attempt("delete", lambda: self.fs.rm_file(self.path))
+
     def remove(self) -> None:
         """Delete this file or folder, if it is there."""
         if self.is_local:
             self._attempt("delete", lambda: self.fs.rm(self.path, recursive=True))
             return
-        for name in self.files():  # one by one: fsspec would expand [ and * in a path
-            self._attempt("delete", lambda name=name: self.fs.rm_file((self / name).path))  # type: ignore[misc]
+        # One by one: fsspec would expand [ and * in a path.
+        concurrently(lambda name: (self / name).remove_file(), self.files(), self)
 
     def _attempt(self, verb: str, action: Callable[[], T], absent_ok: bool = True) -> Any:
+        if self._folders is not None and self.is_local:
+            real = Path(os.path.realpath(self.path))
+            if not any(real.is_relative_to(folder) for folder in self._folders):
+                raise UnreachableError(f"{self} leads outside the folders that may be used.")
         delays = iter(() if self.is_local else RETRY_DELAYS)
         while True:
             try:
@@ -201,17 +263,49 @@ class Location:
                 if absent_ok and isinstance(error, _ABSENT):
                     return None
                 lasting = isinstance(error, (*_ABSENT, PermissionError, NotImplementedError))
-                lasting |= _is_full(error) or "Credential" in type(error).__name__
+                lasting |= _is_full(error) or bool(
+                    re.search("Credential|Validation", type(error).__name__)
+                )
                 if lasting or (delay := next(delays, None)) is None:
                     raise self._failure(verb, error) from None
             time.sleep(delay)
 
     def _failure(self, verb: str, error: Exception) -> StorageError:
         fix = "Free some space" if _is_full(error) else "Check the path and your access to it"
-        cause = getattr(error, "strerror", None) or redact(str(error)) or type(error).__name__
-        return StorageError(
-            f"Cannot {verb} {self}: {cause}. {fix}, then run the same command again."
+        kind = StorageError if self.is_local else UnreachableError
+        return kind(
+            f"Cannot {verb} {self}: {self._safe(error)}. {fix}, then run the same command again."
         )
+
+    def _safe(self, error: Exception) -> str:
+        text = redact(getattr(error, "strerror", None) or str(error) or type(error).__name__)
+        for secret in filter(None, self._secrets):
+            text = text.replace(secret, "…")
+        return text
+
+
+class _Ranges(io.RawIOBase):
+    """A file as a stream, whose every read is retried."""
+
+    def __init__(self, file: Location) -> None:
+        self.file, self.size, self.position = file, file.size(), 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self.position = offset + (0, self.position, self.size)[whence]
+        return self.position
+
+    def readinto(self, buffer: Any) -> int:
+        stop = min(self.position + len(buffer), self.size)
+        data = (self.file.read(self.position, stop) if stop > self.position else None) or b""
+        buffer[: len(data)] = data
+        self.position += len(data)
+        return len(data)
 
 
 def _is_full(error: Exception) -> bool:

@@ -9,6 +9,7 @@ import gpucsem
 from gpucsem.backend import choice
 from gpucsem.errors import BackendError
 from tests.rig import require
+from tests.rig.processes import QUICK
 from tests.support import scenario
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -66,3 +67,19 @@ def pristine_survey(tmp_path_factory):
 def survey(pristine_survey, tmp_path):
     """A small survey that the test may damage."""
     return Path(shutil.copytree(pristine_survey, tmp_path / "survey.zarr"))
+
+
+@pytest.fixture(scope="session")
+def wide_survey(tmp_path_factory):
+    """Four receivers and three tows: enough units of work to interrupt."""
+    path = tmp_path_factory.mktemp("wide") / "survey.zarr"
+    tows = [{"id": f"L{n}", "start": [-1500, n], "end": [1500, n]} for n in (1, 2, 3)]
+    gpucsem.simulate_survey(scenario(90, (10, 250, 90, 300), (0,) * 4, tows=tows), path)
+    return path
+
+
+@pytest.fixture(scope="session")
+def wide_results(wide_survey):
+    """Of an unbroken run in one process."""
+    gpucsem.process(wide_survey, wide_survey.with_name("results.zarr"), QUICK)
+    return wide_survey.with_name("results.zarr")

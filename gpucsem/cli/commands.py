@@ -2,13 +2,22 @@
 
 import json
 from enum import StrEnum
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import gpucsem
-from gpucsem.cli import export, ingest, waveform
-from gpucsem.cli.options import BackendName, BackendOption, Config, Overrides, Overwrite, Store
+from gpucsem.cli import export, ingest, serve, waveform
+from gpucsem.cli.options import (
+    BackendName,
+    BackendOption,
+    Config,
+    Overrides,
+    Overwrite,
+    Scheduler,
+    Store,
+    Workers,
+)
 from gpucsem.cli.tables import cell, print_table
 from gpucsem.errors import IncompleteError
 
@@ -24,6 +33,14 @@ app.add_typer(waveform.app, name="waveform")
 
 class Stage(StrEnum):
     stack = "stack"
+
+
+def _settings(
+    config: str | None, overrides: list[str] | None, workers: int | None, scheduler: str | None
+) -> Any:
+    from gpucsem.config import load_settings, on_cluster
+
+    return on_cluster(load_settings(config, overrides or ()), workers, scheduler)
 
 
 def _show_version(wanted: bool) -> None:
@@ -50,6 +67,7 @@ def demo(
 ) -> None:
     """Simulate a small survey, process it, and show the outcome."""
     from gpucsem.config import load_settings
+    from gpucsem.location import Location
 
     table = gpucsem.demo(folder, load_settings(config, overrides or ()), backend=backend.value)
     columns = {
@@ -63,6 +81,7 @@ def demo(
         for row, name in enumerate(table["receiver"].values)
     }
     print_table("receiver", rows)
+    folder = str(Location(folder))
     print(f"\nResults: {folder}/results.zarr\nFigure:  {folder}/responses.png")
     print(f"Report:  {folder}/report.html")
 
@@ -89,13 +108,14 @@ def process(
     config: Config = None,
     overrides: Overrides = None,
     backend: BackendOption = BackendName.auto,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Turn time series into responses in the tow frame, with headings and clock offsets."""
-    from gpucsem.config import load_settings
     from gpucsem.pipeline.process import run_process
 
-    settings = load_settings(config, overrides or ())
+    settings = _settings(config, overrides, workers, scheduler)
     # Not gpucsem.process: importing xarray for its return value takes longer than many jobs.
     run_process(source, results, settings, backend.value, until and until.value, overwrite)
     if not until:
@@ -120,12 +140,12 @@ def separate(
     config: Config = None,
     overrides: Overrides = None,
     backend: BackendOption = BackendName.auto,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Split responses into upgoing and downgoing fields."""
-    from gpucsem.config import load_settings
-
-    settings = load_settings(config, overrides or ())
+    settings = _settings(config, overrides, workers, scheduler)
     tree = gpucsem.separate(
         results, out, settings, method=method, side=side, backend=backend.value, overwrite=overwrite
     )
@@ -148,13 +168,14 @@ def mdd(
     config: Config = None,
     overrides: Overrides = None,
     backend: BackendOption = BackendName.auto,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Retrieve the subsurface's reflection response by multidimensional deconvolution."""
-    from gpucsem.config import load_settings
     from gpucsem.location import Location
 
-    settings = load_settings(config, overrides or ())
+    settings = _settings(config, overrides, workers, scheduler)
     tree = gpucsem.mdd(
         results, out, settings, mode=mode, backend=backend.value, overwrite=overwrite
     )
@@ -194,6 +215,7 @@ def plan_lines(
 
 
 app.command()(export.export)
+app.command()(serve.serve)
 
 
 @app.command()

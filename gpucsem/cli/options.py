@@ -21,3 +21,7 @@ BackendOption = Annotated[BackendName, typer.Option(help="Compute on the CPU or 
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier output.")]
 Store = Annotated[str, typer.Argument(help="Path or URL of the store to write.")]
 Crs = Annotated[str | None, typer.Option(help="Of the positions, such as EPSG:32631.")]
+Workers = Annotated[
+    int | None, typer.Option(metavar="N", help="Start N Dask workers; on GPUs, one for each.")
+]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Join a Dask cluster.")]

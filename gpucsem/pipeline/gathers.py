@@ -1,6 +1,7 @@
 """Stream the tows of a results store into the synthetic sources that MDD inverts."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -8,6 +9,7 @@ import xarray as xr
 from gpucsem.config import Settings
 from gpucsem.conventions import angle_difference, to_frame
 from gpucsem.errors import InputError
+from gpucsem.pipeline.scheduling import Runner
 from gpucsem.pipeline.stacking import without
 from gpucsem.store.results import Results, read_arrays, slab_sources
 from gpucsem.wavefield.layout import find_layout
@@ -32,6 +34,7 @@ class _Line:
     turn: float
     shots: np.ndarray  # (n_source, 2)
     height: float
+    weights: np.ndarray = field(init=False)  # of its shots in its sums, (n_source, n_sum)
 
     @property
     def across(self) -> float:
@@ -56,8 +59,10 @@ class Gathers:
     warnings: list[str] = field(default_factory=list)
 
 
-def synthesize(store: Results, mode: str, settings: Settings) -> Gathers:
-    """Sum the tows, one slab of one tow at a time."""
+def synthesize(
+    store: Results, mode: str, settings: Settings, runner: Runner | None = None
+) -> Gathers:
+    """Sum the tows. Each is a unit of work, which holds one slab at a time."""
     names = without(store.tow_ids, settings.input.exclude_tows, "tows")
     table = store.receivers()
     table = table.sel(
@@ -65,7 +70,8 @@ def synthesize(store: Results, mode: str, settings: Settings) -> Gathers:
             table["receiver"].values.tolist(), settings.input.exclude_receivers, "receivers"
         )
     )
-    first = store.tow(names[0])
+    tows = store.tows(names)
+    first = tows[names[0]]
     heading, origin, nodes, spacing = _receiver_array(table, first.attrs["heading"], mode)
     shape = tuple(nodes.max(axis=0) + 1)
     ids = table["receiver"].values[np.lexsort(nodes.T[::-1])].tolist()
@@ -74,7 +80,7 @@ def synthesize(store: Results, mode: str, settings: Settings) -> Gathers:
         aperture = APERTURE_PER_SPACING * float(spacing.max())
     gathers = Gathers(ids, heading, spacing, first["frequency"].values.astype(float), aperture)
     depth = float(table["depth"].mean())
-    lines = [_place(name, store.tow(name), gathers, origin, depth, mode) for name in names]
+    lines = [_place(name, tow, gathers, origin, depth, mode) for name, tow in tows.items()]
     margin = 0 if mode == "2d" else 3  # sources on the outer rings spoil a 3-D inverse
     centres = [step * np.arange(margin, n - margin) for step, n in zip(spacing, shape, strict=True)]
     groups = [[line for line in lines if line.axis == axis] for axis in range(1 + (mode == "3d"))]
@@ -83,15 +89,29 @@ def synthesize(store: Results, mode: str, settings: Settings) -> Gathers:
 
     if mode == "3d" and not aperture:
         limits = np.array([c[[0, -1]] for c in centres]).T + np.outer([-0.5, 0.5], spacing)
-        parts = []
         for line in lines:
             inside = ((line.shots > limits[0]) & (line.shots < limits[1])).all(axis=1)
-            parts.append(_sum_shots(line, np.eye(len(inside))[:, inside], gathers, mode))
+            line.weights = np.eye(len(inside))[:, inside]
+        groups, shares = [[line] for line in lines], [np.ones((1, 1))] * len(lines)
     else:
-        parts = [_sum_lines(group, centres, gathers, mode) for group in groups]
-    total = np.concatenate(parts, axis=-1)
-    if not total.shape[-1]:
+        shares = [_weigh_lines(group, centres, gathers, mode) for group in groups]
+    if not any(line.weights.size for line in lines):
         raise InputError("No source lies inside the outer three rings of receivers.")
+
+    runner = runner or Runner(settings)
+    sum_line = partial(_sum_shots, {line.name: line for line in lines}, ids, mode)
+    runner.run("Summed", sum_line, [(name,) for name in names])
+    parts = []
+    for group, own in zip(groups, shares, strict=True):
+        part: np.ndarray = np.zeros(())
+        for line, share in zip(group, own, strict=True):
+            fields, variance = runner.outcome("Summed", line.name)["sums"]
+            summed = np.stack(
+                [np.multiply.outer(fields, share), np.multiply.outer(variance, share**2)]
+            )
+            part = part + summed.reshape(*summed.shape[:-2], summed.shape[-2] * len(share))
+        parts.append(part)
+    total = np.concatenate(parts, axis=-1)
     total = total.reshape(*total.shape[:3], *shape, *total.shape[4:])
     gathers.fields, gathers.variance = total[0], total[1].real
     return gathers
@@ -159,10 +179,10 @@ def _place(
     return _Line(name, data, axis, turn, np.stack(shots, axis=1) - origin, height)
 
 
-def _sum_lines(
+def _weigh_lines(
     lines: list[_Line], centres: list[np.ndarray], gathers: Gathers, mode: str
 ) -> np.ndarray:
-    """Return the sums of one direction, shaped as by `_sum_shots`."""
+    """Weigh the shots of one direction's lines, and return each line's shares in the sources."""
     axis, width = lines[0].axis, gathers.aperture
     across, height = (
         np.array([line.across for line in lines]),
@@ -178,9 +198,8 @@ def _sum_lines(
         gathers.warnings.append(
             f"Too few source lines: {len(lines)}, where 25 or more, on both sides, are needed."
         )
-    total: np.ndarray = np.zeros(())
     sparse, short = [], []
-    for line, share in zip(lines, shares, strict=True):
+    for line in lines:
         along = line.shots[:, axis]
         if width:
             weights = aperture_weights(along, centres[axis], width, trapezoid_weights(along))
@@ -192,13 +211,9 @@ def _sum_lines(
                 short.append(line.name)
         else:
             weights = np.eye(len(along))[:, np.argsort(along)]
-        if total.ndim and total.shape[-1] != weights.shape[1] * len(share):
+        line.weights = weights
+        if weights.shape[1] != lines[0].weights.shape[1]:
             raise InputError(f"With mdd.aperture = 0, tow {line.name} needs the others' sources.")
-        summed = _sum_shots(line, weights, gathers, mode)
-        summed = np.stack(
-            [np.multiply.outer(summed[0], share), np.multiply.outer(summed[1], share**2)]
-        )
-        total = total + summed.reshape(*summed.shape[:-2], -1)
     if sparse:
         gathers.warnings.append(
             f"Sparse shots on {len(sparse)} tows, such as {sparse[0]}: keep them within half the "
@@ -209,13 +224,16 @@ def _sum_lines(
             f"Short tows: {len(short)}, such as {short[0]}, end less than 6 apertures "
             f"({6 * width:.0f} m) past the last source."
         )
-    return total
+    return shares
 
 
-def _sum_shots(line: _Line, weights: np.ndarray, gathers: Gathers, mode: str) -> np.ndarray:
-    """Return (field or variance, E or H, frequency, receiver, component, source)."""
+def _sum_shots(
+    lines: dict[str, _Line], ids: list[str], mode: str, name: str
+) -> dict[str, np.ndarray]:
+    """Return `sums`: (field or variance, E or H, frequency, receiver, component, source)."""
+    line, weights = lines[name], lines[name].weights
     names = ["Ex", "Hy"] if mode == "2d" else ["Ex", "Ey", "Hy", "Hx"]
-    data = line.data[["field", "sigma"]].sel(receiver=gathers.ids, component=names)
+    data = line.data[["field", "sigma"]].sel(receiver=ids, component=names)
     total: np.ndarray = np.zeros(())
     step = slab_sources(data["field"].shape)
     for start in range(0, len(weights), step):
@@ -223,7 +241,7 @@ def _sum_shots(line: _Line, weights: np.ndarray, gathers: Gathers, mode: str) ->
         missing = ~np.isfinite(block["field"]).all(axis=(1, 2, 3))
         if missing.any():
             raise InputError(
-                f"Receiver {gathers.ids[missing.argmax()]} has missing data on tow {line.name}. "
+                f"Receiver {ids[missing.argmax()]} has missing data on tow {line.name}. "
                 "MDD cannot bridge gaps: exclude the tow, or the receivers from that one outward."
             )
         own = weights[start : start + step]
@@ -232,11 +250,12 @@ def _sum_shots(line: _Line, weights: np.ndarray, gathers: Gathers, mode: str) ->
             np.tensordot(block["sigma"] ** 2, own**2, (1, 0)),
         ]
         total = total + np.array(sums)
-    total = total.reshape(*total.shape[:3], 2, len(names) // 2, -1).transpose(0, 3, 2, 1, 4, 5)
+    total = total.reshape(*total.shape[:3], 2, len(names) // 2, weights.shape[1])
+    total = total.transpose(0, 3, 2, 1, 4, 5)
     if mode == "2d":
-        return total  # reversing a tow turns both the source and the frame, which cancels
+        return {"sums": total}  # reversing a tow turns both the source and the frame, which cancels
     total[0, 1, ..., 1, :] *= -1
     cos, sin = np.cos(np.radians(line.turn)), np.sin(np.radians(line.turn))
     polarity = np.sign(-sin if line.axis else cos)  # so that all sources of an axis agree
     rotation = polarity * np.array([[cos, sin], [-sin, cos]])
-    return np.stack([rotation @ total[0], rotation**2 @ total[1]])
+    return {"sums": np.stack([rotation @ total[0], rotation**2 @ total[1]])}

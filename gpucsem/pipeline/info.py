@@ -8,7 +8,7 @@ from typing import Any
 from gpucsem.errors import InputError
 from gpucsem.flags import ReceiverFlag, flag_names
 from gpucsem.location import Location, PathOrUrl
-from gpucsem.pipeline.scheduling import UNREADABLE
+from gpucsem.pipeline.scheduling import UNREADABLE, cause_of
 from gpucsem.store import nodes
 from gpucsem.store.survey import Survey
 from gpucsem.timescale import iso_time
@@ -37,7 +37,7 @@ def _survey(location: Location) -> dict[str, Any]:
         try:
             receiver = survey.receiver(name)
         except UNREADABLE as error:
-            unreadable[name] = str(error)
+            unreadable[name] = cause_of(error)
             continue
         receivers[name] = receiver.attributes.model_dump(
             mode="json", exclude_defaults=True, exclude={"clock_checks"}

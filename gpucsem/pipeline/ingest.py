@@ -80,7 +80,7 @@ def _store(
     receivers = [next(tow[name] for tow in tows.values() if name in tow) for name in ids]
     job = digest([crs, sorted(str(location.files()) for location in inputs), *options])
     with open_output(url, *inputs) as output:
-        if output.holds(job) and not overwrite:
+        if output.holds(job, overwrite):
             return
         output.start("results", job, overwrite)
         headings = {gather.receiver: gather.heading for gather in receivers}

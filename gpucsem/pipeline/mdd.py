@@ -1,18 +1,20 @@
 """`mdd`: the subsurface's reflection response, and how far to trust it."""
 
 import logging
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gpucsem import __version__
-from gpucsem.backend import select_backend, to_host
+from gpucsem.backend import Backend, to_host
 from gpucsem.config import Settings
-from gpucsem.conventions import Array
 from gpucsem.errors import SettingsError
-from gpucsem.location import PathOrUrl
+from gpucsem.location import Location, PathOrUrl
 from gpucsem.pipeline.gathers import Gathers, synthesize
-from gpucsem.store import results
+from gpucsem.pipeline.scheduling import Runner
+from gpucsem.store import nodes, results
+from gpucsem.store.journal import Journal, Outcome
 from gpucsem.store.output import open_output
 from gpucsem.store.survey import digest
 from gpucsem.wavefield.deconvolution import (
@@ -32,93 +34,115 @@ def run_mdd(
         raise SettingsError("The mode is 2d or 3d, and mdd.domain = wavenumber needs 2d.")
     if settings.earth.seabed_conductivity is None:
         raise SettingsError("mdd needs --set earth.seabed_conductivity=VALUE, in S/m.")
-    chosen, store = select_backend(backend), results.Results(source)
+    runner, store = Runner(settings, backend), results.Results(source)
     used = settings.sections("input", "earth", "mdd") | {"mode": mode}
-    job = digest([store.root.files(), used])
+    job = digest([store.root.stamps(), used])
     with open_output(out, store.root) as output:
-        if output.holds(job) and not overwrite:
+        if output.holds(job, overwrite):
             return
-        gathers = synthesize(store, mode, settings)
-        output.start("results", job, overwrite)
-        for warning in gathers.warnings:
-            log.warning("%s", warning)
-        variables = _reflection(gathers, settings, chosen.xp)
-        attributes = {
-            "heading": gathers.heading,
-            "aperture": gathers.aperture,
-            "warnings": gathers.warnings,
-        }
-        results.write_table(output.build / "reflection", variables, attributes | {"mode": mode})
+        output.start("results", job, overwrite, __version__)
+        with runner.started(output.journal, store.root):
+            gathers = synthesize(store, mode, settings, runner)
+            for warning in gathers.warnings:
+                log.warning("%s", warning)
+            _deconvolve(gathers, output.build / "reflection", mode, settings, runner)
         table = store.receivers()
         results.write_table(output.build / "receivers", results.small_variables(table), table.attrs)
         kept = store.passed_on(f"gpucsem {__version__} mdd {store.root}")
         output.commit("results", kept | {"mdd": used, "job": job})
 
 
-def _reflection(gathers: Gathers, settings: Settings, xp: Any) -> results.Variables:
-    options, conductivity = settings.mdd, settings.earth.seabed_conductivity
-    assert conductivity
-    _, n_frequency, nx, ny, n_component, n_source = shape = gathers.fields.shape
-    invert = invert_in_space if options.domain == "space" else invert_in_wavenumber
-    cell = float(gathers.spacing[:n_component].prod())
+def _deconvolve(
+    gathers: Gathers, node: Location, mode: str, settings: Settings, runner: Runner
+) -> None:
+    journal, options, numbers = runner.journal, settings.mdd, range(len(gathers.frequency))
+    axes: dict[str, Any] = {
+        "frequency": gathers.frequency,
+        "receiver": gathers.ids,
+        "virtual_source": gathers.ids,
+    }
+    if mode == "3d":
+        axes |= {"component": ["Ex", "Ey"], "source_component": ["Ex", "Ey"]}
+    sizes = {key: len(labels) for key, labels in axes.items()}
+    for name, dtype in (("response", complex), ("response_sigma", float)):
+        nodes.create_array(node / name, sizes, dtype, (1, *list(sizes.values())[1:]))
+    for f in numbers:
+        arrays = {"fields": gathers.fields[:, [f]], "variance": gathers.variance[:, [f]]}
+        journal.save(journal.entry("Gathered", f), arrays)
 
-    def solve(fields: np.ndarray) -> tuple[Array, Array, Array, Array]:
-        parts = split_horizontal_e(
-            xp.asarray(fields[0]),
-            xp.asarray(fields[1]),
-            gathers.frequency,
-            gathers.spacing,
-            conductivity,
-        )
-        down, up = (part.reshape(n_frequency, -1, n_source) for part in parts)
-        return *invert(down, up, options.damping), down, up
-
-    response, singular, down, up = solve(gathers.fields)
-    residual, size = (
-        to_host((xp.abs(a) ** 2).sum(axis=(1, 2))) for a in (response @ down - up, up)
-    )
-
-    # Errors are the scatter of results from data perturbed by their noise and by gain errors:
-    # one for each channel, and one of all E against all H, which does the most harm.
-    random, variance = np.random.default_rng(0), 0.0
-    for draw in range(options.error_draws):
-        gains = 1 + options.gain_uncertainty * random.standard_normal(
-            (2, 1, nx, ny, n_component, 1)
-        )
-        gains[0] += options.gain_uncertainty * (-1) ** draw
-        noise = np.sqrt(np.nan_to_num(gathers.variance)) * (
-            random.standard_normal((*shape, 2)) @ [1, 1j]
-        )
-        change = solve(gathers.fields * gains + noise)[0] - response
-        variance += xp.abs(change) ** 2 / (2 * options.error_draws)
-
-    def arranged(matrix: Array) -> np.ndarray:
-        values = (
-            to_host(matrix).reshape(n_frequency, nx * ny, n_component, nx * ny, n_component) / cell
-        )
-        return values.swapaxes(2, 3) if n_component == 2 else values[:, :, 0, :, 0]
-
-    value, sigma = arranged(response), arranged(xp.sqrt(variance))
-    centre = nx // 2 * ny + ny // 2
-    norms = [
-        np.linalg.norm(a[:, :, centre].reshape(n_frequency, -1), axis=1) for a in (sigma, value)
-    ]
-    relative, misfit = np.sqrt(2) * norms[0] / norms[1], np.sqrt(residual / size)
-    for frequency, error, unexplained in zip(gathers.frequency, relative, misfit, strict=True):
+    solver = _Solver(node, gathers.frequency, gathers.spacing, settings, journal, runner.backend)
+    draws = [(f, draw) for f in numbers for draw in range(1 + options.error_draws)]
+    runner.run("Solved", solver.solve, draws, "frequency {}, draw {}", large=True)
+    runner.run("Stored", solver.store, [(f,) for f in numbers], "frequency {}")
+    rows = [runner.outcome("Stored", f) for f in numbers]
+    for frequency, row in zip(gathers.frequency, rows, strict=True):
         log.log(
-            logging.WARNING if error > 0.2 else logging.INFO,
+            logging.WARNING if row["relative_error"] > 0.2 else logging.INFO,
             "%g Hz: misfit %.2g %%. Noise, and gains uncertain by %g %%, give the central source "
             "an error of %.0f %%.",
-            frequency, 100 * unexplained, 100 * options.gain_uncertainty, 100 * error,
+            frequency, 100 * row["misfit"], 100 * options.gain_uncertainty,
+            100 * row["relative_error"],
         )  # fmt: skip
-
-    axes = {"frequency": gathers.frequency, "receiver": gathers.ids, "virtual_source": gathers.ids}
-    if n_component == 2:
-        axes |= {"component": ["Ex", "Ey"], "source_component": ["Ex", "Ey"]}
-    return {key: ([key], labels) for key, labels in axes.items()} | {
-        "response": (list(axes), value),
-        "response_sigma": (list(axes), sigma),
-        "relative_error": (["frequency"], relative),
-        "misfit": (["frequency"], misfit),
-        "singular_values": (["frequency", "rank"], to_host(singular)),
+    variables = {key: ([key], labels) for key, labels in axes.items()} | {
+        key: (["frequency", "rank"][: 1 + rows[0][key].ndim], [row[key] for row in rows])
+        for key in rows[0]
     }
+    attributes = {key: getattr(gathers, key) for key in ("heading", "aperture", "warnings")}
+    results.write_table(node, variables, attributes | {"mode": mode})
+
+
+@dataclass(frozen=True)
+class _Solver:
+    """Errors are the scatter of results from data perturbed by their noise and by gain errors.
+
+    There is one gain for each channel, and one of all E against all H, which does the most harm.
+    """
+
+    node: Location
+    frequency: np.ndarray
+    spacing: np.ndarray
+    settings: Settings
+    journal: Journal
+    backend: Backend
+
+    def solve(self, f: int, draw: int) -> Outcome:
+        """Invert at one frequency: the data as they are for draw 0, and otherwise perturbed."""
+        xp, options = self.backend.xp, self.settings.mdd
+        gathered = self.journal.load(self.journal.entry("Gathered", f))
+        fields = gathered["fields"]
+        _, _, nx, ny, n_component, n_source = fields.shape
+        if draw:
+            random = np.random.default_rng([0, draw])
+            spread = random.standard_normal((2, 1, nx, ny, n_component, 1))
+            spread[0] += (-1) ** draw
+            noise = random.standard_normal((*fields.shape, 2)) @ [1, 1j]
+            noise *= np.sqrt(np.nan_to_num(gathered["variance"]))
+            fields = fields * (1 + options.gain_uncertainty * spread) + noise
+        conductivity = self.settings.earth.seabed_conductivity
+        assert conductivity
+        e, h = xp.asarray(fields[0]), xp.asarray(fields[1])
+        parts = split_horizontal_e(e, h, self.frequency[[f]], self.spacing, conductivity)
+        down, up = (part.reshape(1, -1, n_source) for part in parts)
+        invert = invert_in_space if options.domain == "space" else invert_in_wavenumber
+        response, singular = invert(down, up, options.damping)
+        values = to_host(response).reshape(nx * ny, n_component, nx * ny, n_component)
+        values = values.swapaxes(1, 2) if n_component == 2 else values[:, 0, :, 0]
+        found = {"response": values / self.spacing[:n_component].prod()}
+        if not draw:
+            residual, size = (to_host((xp.abs(a) ** 2).sum()) for a in (response @ down - up, up))
+            found |= {"misfit": np.sqrt(residual / size), "singular_values": to_host(singular)[0]}
+            found["centre"] = nx // 2 * ny + ny // 2
+        return found
+
+    def store(self, f: int) -> Outcome:
+        """Write one frequency's response, and its error."""
+        draws, journal = self.settings.mdd.error_draws, self.journal
+        found = journal.load(journal.entry("Solved", f, 0))
+        response, centre = found.pop("response"), found.pop("centre")
+        others = (journal.load(journal.entry("Solved", f, n + 1))["response"] for n in range(draws))
+        sigma = np.sqrt(sum(np.abs(other - response) ** 2 for other in others) / (2 * draws))
+        journal.check()
+        nodes.open_array(self.node / "response")[f] = response
+        nodes.open_array(self.node / "response_sigma")[f] = sigma
+        ratio = np.linalg.norm(sigma[:, centre]) / np.linalg.norm(response[:, centre])
+        return found | {"relative_error": np.sqrt(2) * ratio}

@@ -10,21 +10,23 @@ from gpucsem.config import Settings
 from gpucsem.conventions import COMPLEX_NAN
 from gpucsem.errors import InputError
 from gpucsem.flags import DataFlag, ReceiverFlag
-from gpucsem.location import Location
-from gpucsem.orientation.estimate import Estimate, bin_edges, estimate_receiver
+from gpucsem.location import Location, concurrently
+from gpucsem.orientation.estimate import bin_edges, estimate_receiver
 from gpucsem.orientation.gamma import ANGLES
 from gpucsem.orientation.passage import Passage
 from gpucsem.orientation.rotation import rotate_block
-from gpucsem.pipeline.scheduling import UNREADABLE, run_units
+from gpucsem.pipeline.scheduling import UNREADABLE, Runner, cause_of
 from gpucsem.pipeline.stacking import without
 from gpucsem.pipeline.summary import log_doubts
 from gpucsem.store import results
+from gpucsem.store.journal import Journal, Outcome
 from gpucsem.timescale import from_datetime64
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _HORIZONTAL = ("Ex", "Ey", "Hx", "Hy")
+_EVIDENCE = {"bin_heading": ("offset", "by_bin"), "misfit": ("angle", "misfit")}
 _DOUBTS = ReceiverFlag.DOUBTFUL_POLARITY | ReceiverFlag.OFF_LINE | ReceiverFlag.UNCERTAIN_HEADING
 
 
@@ -41,8 +43,9 @@ class OrientingStage:
         )
         self.table = self.table.sel(receiver=self.ids)
         self.tows, self.rows = {}, {}
-        for name in without(stacks.tow_ids, excluded.exclude_tows, "tows"):
-            tow = stacks.tow(name)
+        for name, tow in stacks.tows(
+            without(stacks.tow_ids, excluded.exclude_tows, "tows")
+        ).items():
             if tow.attrs["frame"] != "receiver":
                 raise InputError(f"Tow {name} of {stacks.root} is in the tow frame: nothing to do.")
             present = tow["receiver"].values.tolist()
@@ -61,19 +64,25 @@ class OrientingStage:
         if settings.orientation.method == "given":
             require_headings(dict(zip(self.ids, self.given, strict=True)), self.failures)
 
-    def run(self, root: Location, backend: Backend) -> None:
+    def run(self, root: Location, backend: Backend, runner: Runner | None = None) -> None:
         """Write the rotated tows, the receiver table and the evidence for the headings."""
-        for name, tow in self.tows.items():
-            variables = results.small_variables(tow)
-            results.create_tow(root, name, variables, {**tow.attrs, "frame": "tow"})
-        units = {name: partial(self._unit, root, backend, name) for name in self.ids}
-        found = list(run_units("Oriented", units, self.settings).values())
+        runner = runner or Runner(self.settings)
+        runner.run(
+            "Prepared", partial(self._prepare, root, runner.journal), [(t,) for t in self.tows]
+        )
+        orient = partial(self._orient, root, runner.journal, backend)
+        for (name,), cause in runner.run("Oriented", orient, [(n,) for n in self.ids]).items():
+            self.failures.setdefault(name, cause)
+        rows = concurrently(partial(runner.outcome, "Oriented"), self.ids, root)
 
         table = {
             key: self.table[key].values for key in ("receiver", "easting", "northing", "depth")
         }
-        rows = [estimate.row() for estimate in found]
-        table |= {key: np.array([row[key] for row in rows]) for key in rows[0]}
+        table |= {
+            key: np.array([row[key] for row in rows])
+            for key in rows[0]
+            if key not in ("failure", *_EVIDENCE)
+        }
         table["given_heading"] = self.given
         attributes = {"clock_applied": self.settings.clock.apply}
         results.write_table(
@@ -88,25 +97,23 @@ class OrientingStage:
             "offset": (edges[1:] + edges[:-1]) / 2,
         }
         evidence: dict[str, Any] = {key: ([key], values) for key, values in axes.items()}
-        for key, axis, source in (
-            ("bin_heading", "offset", "by_bin"),
-            ("misfit", "angle", "misfit"),
-        ):
-            values = [
-                [getattr(estimate.by_field[kind].gamma, source) for kind in "EH"]
-                for estimate in found
-            ]
-            evidence[key] = (["receiver", "kind", axis], values)
+        for key, (axis, _) in _EVIDENCE.items():
+            evidence[key] = (["receiver", "kind", axis], [row[key] for row in rows])
         results.write_table(root / "orientation", evidence, {})
 
-    def _unit(self, root: Location, backend: Backend, name: str) -> Estimate:
-        blocks = {}
+    def _prepare(self, root: Location, journal: Journal, name: str) -> None:
+        tow = self.tows[name]
+        journal.check()
+        results.create_tow(root, name, results.small_variables(tow), {**tow.attrs, "frame": "tow"})
+
+    def _orient(self, root: Location, journal: Journal, backend: Backend, name: str) -> Outcome:
+        blocks, cause = {}, self.failures.get(name)
         for tow_id, tow in self.tows.items():
             if name in self.rows[tow_id]:
                 try:
                     blocks[tow_id] = results.read_block(tow, name, f"Receiver {name}, tow {tow_id}")
                 except UNREADABLE as error:
-                    self.failures[name] = str(error)
+                    cause = cause_of(error)
                     blocks[tow_id] = results.empty_block(
                         tow["field"].shape[1:], DataFlag.UNREADABLE
                     )
@@ -119,10 +126,11 @@ class OrientingStage:
         found = estimate_receiver(
             heard, self.given[self.ids.index(name)], self.settings, backend.xp
         )
-        if name in self.failures:
+        if cause:
             found.flags |= ReceiverFlag.UNREADABLE
         log_doubts(name, found.flags)
 
+        journal.check()
         for tow_id, block in blocks.items():
             tow = self.tows[tow_id]
             rotate_block(
@@ -140,7 +148,11 @@ class OrientingStage:
             if found.flags & _DOUBTS and self.settings.orientation.method != "given":
                 block["flags"] |= int(DataFlag.DOUBTFUL_HEADING)
             results.write_block(root, tow_id, self.rows[tow_id].index(name), block)
-        return found
+        evidence = {
+            key: [getattr(found.by_field[kind].gamma, source) for kind in "EH"]
+            for key, (_, source) in _EVIDENCE.items()
+        }
+        return found.row() | evidence | ({"failure": cause} if cause else {})
 
 
 def passage_of(

@@ -4,15 +4,15 @@ import logging
 from typing import Any
 
 from gpucsem import __version__
-from gpucsem.backend import Backend, select_backend
 from gpucsem.config import Settings
 from gpucsem.errors import IncompleteError, SettingsError
 from gpucsem.location import Location, PathOrUrl
 from gpucsem.pipeline.orienting import OrientingStage, require_headings
+from gpucsem.pipeline.scheduling import Runner
 from gpucsem.pipeline.stacking import StackingStage
 from gpucsem.store import nodes
 from gpucsem.store.output import Output, open_output
-from gpucsem.store.results import Results
+from gpucsem.store.results import Results, passed_on
 from gpucsem.store.survey import Survey, digest
 
 log = logging.getLogger(__name__)
@@ -32,7 +32,7 @@ def run_process(
     """Do the work of `gpucsem.process`."""
     if until not in (None, "stack"):
         raise SettingsError(f"Cannot stop after {until!r}: the one stage to stop after is stack.")
-    chosen, root = select_backend(backend), Location(source)
+    runner, root = Runner(settings, backend), Location(source)
     attributes = nodes.read_root(root, "survey", "results")
     is_survey = attributes["gpucsem_format"] == "survey"
     if until and not is_survey:
@@ -47,11 +47,8 @@ def run_process(
 
     used = settings.sections(*_STACK_SECTIONS, *(() if until else _ORIENT_SECTIONS))
     stamps = _stamps(root, stage.ids if is_survey else [])
-    record: dict[str, Any] = {
-        key: attributes[key] for key in ("name", "crs", "water_conductivity") if key in attributes
-    }
+    record = passed_on(attributes, f"gpucsem {__version__} process {root}")
     record |= {"settings": used, "stamps": stamps, "stage": until or "orient"}
-    record["history"] = [*attributes.get("history", []), f"gpucsem {__version__} process {root}"]
     stack_job = digest([stamps[""], settings.sections(*_STACK_SECTIONS)])
     job = digest([stamps[""], used])
     record |= {"stack_job": stack_job, "job": job}
@@ -64,28 +61,29 @@ def run_process(
             for name, stamp in earlier["stamps"].items()
         )
         same = same_stacks and (earlier["job"] == job or bool(until))
-        if same and not failed_before and not overwrite:
+        if same and not failed_before and (output.just_replaced or not overwrite):
             log.info("Nothing to do: %s already holds these results.", output.root)
             return
         extends = same_stacks and earlier["stage"] == "stack"
-        output.start("results", job, overwrite or extends or (same and earlier["job"] == job))
+        reuses = extends and not (failed_before or overwrite or until)
+        layout = stage.layout if isinstance(stage, StackingStage) else None
+        allowed = overwrite or extends or (same and earlier["job"] == job)
+        output.start("results", job, allowed, digest([stamps, layout, reuses, __version__]))
 
-        if isinstance(stage, OrientingStage) or until:
-            stage.run(output.build, chosen)
-        elif extends and not failed_before and not overwrite:
-            stage = OrientingStage(Results(output.root), settings, select=False)
-            stage.run(output.build, chosen)
-        else:
-            stacks = _stacks(stage, output.work / "stacks", record, chosen)
-            stage = OrientingStage(stacks, settings, select=False)
-            stage.run(output.build, chosen)
+        with runner.started(output.journal, root):
+            if isinstance(stage, StackingStage) and not until:
+                if not reuses:
+                    _stack_aside(stage, output.work / "stacks", record, runner)
+                stacks = Results(output.root if reuses else output.work / "stacks")
+                stage = OrientingStage(stacks, settings, select=False)
+            stage.run(output.build, runner.backend, runner)
         _finish(output, record, dict(sorted(stage.failures.items())))
 
 
 def _stamps(root: Location, receivers: list[str]) -> dict[str, str]:
     """Fingerprint each receiver's files, and under "" all the others."""
     groups: dict[str, dict[str, str]] = {name: {} for name in ["", *receivers]}
-    for path, stamp in root.files().items():
+    for path, stamp in root.stamps().items():
         parts = path.split("/")
         own = len(parts) > 2 and parts[0] == "receivers" and parts[1] in groups
         groups[parts[1] if own else ""][path] = stamp
@@ -93,17 +91,12 @@ def _stamps(root: Location, receivers: list[str]) -> dict[str, str]:
     return {name: digest(files) for name, files in groups.items()}
 
 
-def _stacks(
-    stage: StackingStage, node: Location, record: dict[str, Any], backend: Backend
-) -> Results:
-    """Stack into the work folder, unless a run that was cut short has done so."""
-    left = (nodes.read_metadata(node) or {}).get("attributes", {})
-    if left.get("stamps") != record["stamps"] or left.get("unreadable"):
-        node.remove()
-        stage.run(node, backend)
-        identity = {"gpucsem_format": "results", "format_version": nodes.FORMAT_VERSION}
-        nodes.write_group(node, record | identity | {"unreadable": stage.failures})
-    return Results(node)
+def _stack_aside(
+    stage: StackingStage, node: Location, record: dict[str, Any], runner: Runner
+) -> None:
+    stage.run(node, runner.backend, runner)
+    identity = {"gpucsem_format": "results", "format_version": nodes.FORMAT_VERSION}
+    nodes.write_group(node, record | identity | {"unreadable": stage.failures})
 
 
 def _finish(output: Output, record: dict[str, Any], failures: dict[str, str]) -> None:

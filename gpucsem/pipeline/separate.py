@@ -1,6 +1,8 @@
 """`separate`: split every tow of a results store, a slab of sources at a time."""
 
 import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -8,17 +10,19 @@ import numpy as np
 import xarray as xr
 
 from gpucsem import __version__
-from gpucsem.backend import Backend, select_backend, to_host
+from gpucsem.backend import Backend, to_host
 from gpucsem.config import Settings
 from gpucsem.conventions import COMPLEX_NAN, COMPONENTS, to_frame
 from gpucsem.errors import InputError, SettingsError
 from gpucsem.flags import DataFlag
-from gpucsem.location import PathOrUrl
+from gpucsem.location import Location, PathOrUrl
+from gpucsem.pipeline.scheduling import Runner
 from gpucsem.store import results
+from gpucsem.store.journal import Journal
 from gpucsem.store.output import open_output
 from gpucsem.store.survey import digest
 from gpucsem.wavefield.layout import covers_area, find_layout
-from gpucsem.wavefield.separation import METHODS, Medium, Separator, require_support
+from gpucsem.wavefield.separation import METHODS, PROPERTIES, Medium, Separator, require_support
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +32,7 @@ _BATCH_BYTES, _BYTES_PER_DATUM = 2**28, 4000  # the latter for a receiver and so
 _SHORT_OFFSET = 6  # skin depths
 _PARTS = ("field", "up", "down")
 _SIGMAS = ("sigma", "up_sigma", "down_sigma")
+_TYPES = dict.fromkeys(_PARTS, complex) | dict.fromkeys(_SIGMAS, float) | {"flags": np.uint16}
 
 
 def run_separate(
@@ -42,7 +47,7 @@ def run_separate(
     """Do the work of `gpucsem.separate`."""
     if method not in METHODS or side not in ("above", "below"):
         raise SettingsError(f"Choose a method from {', '.join(METHODS)}, and above or below.")
-    chosen, store = select_backend(backend), results.Results(source)
+    runner, store = Runner(settings, backend), results.Results(source)
     water = store.attributes["water_conductivity"]
     conductivity = water if side == "above" else settings.earth.seabed_conductivity
     if conductivity is None:
@@ -50,27 +55,50 @@ def run_separate(
     if not store.tow_ids:
         raise InputError(f"{store.root} has no tows.")
     table = store.receivers()
-    tows = [
-        _Tow(name, store.tow(name), table, method, (conductivity, water), settings, chosen)
-        for name in store.tow_ids
-    ]
+    tows = {
+        name: _Tow(name, data, table, method, (conductivity, water), settings)
+        for name, data in store.tows(store.tow_ids).items()
+    }
     used = {"method": method, "side": side, "conductivity": conductivity}
-    job = digest([store.root.files(), used, settings.sections("separate")])
+    job = digest([store.root.stamps(), used, settings.sections("separate")])
     with open_output(out, store.root) as output:
-        if output.holds(job) and not overwrite:
+        if output.holds(job, overwrite):
             return
-        output.start("results", job, overwrite)
+        output.start("results", job, overwrite, __version__)
         results.write_table(output.build / "receivers", results.small_variables(table), table.attrs)
-        for tow in tows:
-            variables = results.small_variables(tow.data) | {
-                "component": (["component"], tow.components)
-            }
-            starts = range(0, tow.data.sizes["source"], tow.slab)
-            slabs = (tow.split(slice(start, start + tow.slab)) for start in starts)
-            results.write_tow_in_slabs(output.build, tow.name, variables, tow.data.attrs, slabs)
-            log.info("Separated %s", tow.name)
+        with runner.started(output.journal, store.root):
+            writer = _Writer(tows, output.build, output.journal, runner.backend)
+            runner.run("Prepared", writer.prepare, [(name,) for name in tows])
+            slabs = [
+                (name, start)
+                for name, tow in tows.items()
+                for start in range(0, tow.data.sizes["source"], tow.slab)
+            ]
+            runner.run("Separated", writer.split, slabs, "{} from source {}", large=True)
         kept = store.passed_on(f"gpucsem {__version__} separate {store.root}")
         output.commit("results", kept | {"separation": used, "job": job})
+
+
+@dataclass(frozen=True)
+class _Writer:
+    tows: dict[str, "_Tow"]
+    root: Location
+    journal: Journal
+    backend: Backend
+
+    def prepare(self, name: str) -> None:
+        tow = self.tows[name]
+        variables = results.small_variables(tow.data) | {
+            "component": (["component"], tow.components)
+        }
+        self.journal.check()
+        results.create_slabbed_tow(self.root, name, variables, tow.data.attrs, _TYPES, tow.slab)
+
+    def split(self, name: str, start: int) -> None:
+        tow = self.tows[name]
+        slab = _Slab(tow, slice(start, start + tow.slab), self.backend).split()
+        self.journal.check()
+        results.write_slab(self.root, name, start, slab)
 
 
 class _Tow:
@@ -78,9 +106,10 @@ class _Tow:
 
     def __init__(
         self, name: str, data: xr.Dataset, table: xr.Dataset, method: str,
-        conductivities: tuple[float, float], settings: Settings, backend: Backend,
+        conductivities: tuple[float, float], settings: Settings,
     ) -> None:  # fmt: skip
-        self.name, self.data, self.method, self.backend = name, data, method, backend
+        self.name, self.data, self.method = name, data, method
+        self.passes = PROPERTIES[method].passes
         self.conductivities, self.draws = conductivities, settings.separate.noise_draws
         if data.attrs["frame"] != "tow":
             raise InputError(f"Tow {name} is not oriented yet. Run gpucsem process on it first.")
@@ -89,7 +118,7 @@ class _Tow:
             raise InputError(
                 f"Tow {name} lacks {', '.join(lacking)}; separation needs both E and H."
             )
-        self.components = self.recorded if method == "plane-wave" else list(COMPONENTS)
+        self.components = list(COMPONENTS) if self.passes else self.recorded
         self.slab = results.slab_sources(
             (data.sizes["receiver"], data.sizes["source"], 3 * data.sizes["frequency"], 6)
         )
@@ -101,73 +130,78 @@ class _Tow:
         points = np.stack(to_frame(self.north, self.east, data.attrs["heading"]), axis=1)
         self.layout, self.depth = find_layout(points[self.placed]), depth[self.placed]
         require_support(method, self.layout, shared_sources=data["source_easting"].ndim == 1)
-        self.separator = lru_cache(maxsize=8)(self._separator)
         # How far stencils carry the aliased peak under the source.
-        passes = METHODS[:3].index(method) if method in METHODS[:3] else 1
-        self.reach = (
-            (2 * (passes + (len(self.recorded) < 6)) + 0.5)
-            * self.layout.spacing.max()
-            * bool(passes)
-        )
+        nodes = 2 * (self.passes + (len(self.recorded) < 6)) + 0.5
+        self.reach = nodes * self.layout.spacing.max() if self.passes else 0.0
         self.edge = np.zeros(len(points), bool)
-        if method != "plane-wave":
+        if self.passes:
             self.edge[self.placed] = self.layout.near_edge()
-        if method in METHODS[1:4] and np.ptp(self.depth) > 0.02 * np.ptp(self.layout.points):
-            log.warning("Tow %s: %s assumes a level seabed; stratton-chu does not.", name, method)
+            uneven = np.ptp(self.depth) > 0.02 * np.ptp(self.layout.points)
+            if uneven and not PROPERTIES[method].follows_seabed:
+                log.warning(
+                    "Tow %s: %s assumes a level seabed; stratton-chu does not.", name, method
+                )
+
+
+class _Slab:
+    """All receivers of a tow, for some of its sources."""
+
+    def __init__(self, tow: _Tow, sources: slice, backend: Backend) -> None:
+        self.tow, self.backend, self.data = tow, backend, tow.data.isel(source=sources)
+        self.separator = lru_cache(maxsize=8)(self._separator)
 
     def _separator(self, present: bytes) -> Separator | None:
-        mask = np.frombuffer(present, bool)
-        if self.method != "plane-wave" and not covers_area(
-            self.layout.points[mask], self.layout.spacing
+        tow, mask = self.tow, np.frombuffer(present, bool)
+        if not mask.any() or (
+            tow.passes and not covers_area(tow.layout.points[mask], tow.layout.spacing)
         ):
             return None
-        return Separator(self.method, self.layout, self.depth, mask, self.backend.xp)
+        return Separator(tow.method, tow.layout, tow.depth, mask, self.backend.xp)
 
-    def split(self, sources: slice) -> dict[str, np.ndarray]:
+    def split(self) -> dict[str, np.ndarray]:
         """Return all arrays of the output, over (receiver, source, frequency, component)."""
-        data = self.data.isel(source=sources)
-        block = results.read_arrays(data, f"Tow {self.name}")
-        shape, at = (*block["field"].shape[:3], 6), [COMPONENTS.index(c) for c in self.recorded]
+        tow, data = self.tow, self.data
+        block = results.read_arrays(data, f"Tow {tow.name}")
+        shape, at = (*block["field"].shape[:3], 6), [COMPONENTS.index(c) for c in tow.recorded]
         out = {name: np.full(shape, COMPLEX_NAN) for name in _PARTS}
         out |= {name: np.full(shape, np.nan) for name in _SIGMAS}
         out["flags"] = np.full(shape, DataFlag.NOT_RECORDED, np.uint16)
         for name in ("field", "sigma", "flags"):
             out[name][..., at] = block[name]
         offset = np.hypot(
-            data["source_northing"].values - self.north[:, None],
-            data["source_easting"].values - self.east[:, None],
+            data["source_northing"].values - tow.north[:, None],
+            data["source_easting"].values - tow.east[:, None],
         )
         usable = np.isfinite(out["field"][..., _HORIZONTAL]).all(axis=-1)
         doubtful = (out["flags"] & _UNTRUSTED).any(axis=-1)
         out["flags"][doubtful] |= _UNTRUSTED  # E and H mix
-        if self.method != "plane-wave":  # elsewhere it would spoil its neighbours
+        if tow.passes:  # where it would spoil its neighbours
             usable &= ~doubtful
-        usable &= np.isfinite(offset)[..., None] & self.placed[:, None, None]
+        usable &= np.isfinite(offset)[..., None] & tow.placed[:, None, None]
 
         for f, frequency in enumerate(data["frequency"].values):
-            medium = Medium(float(frequency), *self.conductivities)
-            patterns, labels = np.unique(usable[..., f].T, axis=0, return_inverse=True)
-            for label, present in enumerate(patterns):
-                separator = (
-                    self.separator(present[self.placed].tobytes()) if present.any() else None
-                )
-                columns = np.flatnonzero(labels == label)
-                size = self._batch(len(present), 1)
-                for start in range(0, len(columns) if separator else 0, size):
-                    index = np.ix_(np.flatnonzero(present), columns[start : start + size])
-                    self._split(separator, medium, out, (*index, f), offset[index])
-            out["flags"][offset < max(_SHORT_OFFSET * medium.skin_depth, self.reach), f] |= int(
-                DataFlag.SHORT_OFFSET
-            )
-        out["flags"][self.edge] |= int(DataFlag.GRID_EDGE)
-        if self.method == "plane-wave":
+            medium = Medium(float(frequency), *tow.conductivities)
+            for separator, index in self._batches(usable[..., f]):
+                self._split(separator, medium, out, (*index, f), offset[index])
+            short = offset < max(_SHORT_OFFSET * medium.skin_depth, tow.reach)
+            out["flags"][short, f] |= int(DataFlag.SHORT_OFFSET)
+        out["flags"][tow.edge] |= int(DataFlag.GRID_EDGE)
+        if not tow.passes:
             for name in (*_PARTS[1:], *_SIGMAS[1:]):
                 out[name][..., _VERTICAL] *= np.nan
         out["flags"][np.isnan(out["up"])] |= int(DataFlag.NOT_SEPARATED)
-        return {
-            name: array[..., [COMPONENTS.index(c) for c in self.components]]
-            for name, array in out.items()
-        }
+        columns = [COMPONENTS.index(c) for c in tow.components]
+        return {name: array[..., columns] for name, array in out.items()}
+
+    def _batches(self, usable: np.ndarray) -> Iterator[tuple[Separator, tuple]]:
+        """Yield the indices of sources that the same receivers have heard, with their separator."""
+        patterns, labels = np.unique(usable.T, axis=0, return_inverse=True)
+        size = self._batch(len(usable), 1)
+        for label, present in enumerate(patterns):
+            if separator := self.separator(present[self.tow.placed].tobytes()):
+                columns = np.flatnonzero(labels == label)
+                for start in range(0, len(columns), size):
+                    yield separator, np.ix_(np.flatnonzero(present), columns[start : start + size])
 
     def _batch(self, receivers: int, columns: int) -> int:
         return max(
@@ -176,7 +210,7 @@ class _Tow:
 
     def _split(
         self,
-        separator: Any,
+        separator: Separator,
         medium: Medium,
         out: dict[str, np.ndarray],
         at: tuple,
@@ -200,11 +234,11 @@ class _Tow:
 
         # The methods are linear, so errors follow from passing noise through them: exactly, by
         # component, where receivers do not mix, and otherwise with seeded random phases.
-        if self.method == "plane-wave":
+        if not self.tow.passes:
             probes = np.eye(6, dtype=complex)[None, :, None]
         else:
-            phases = np.random.default_rng(0).random((len(field), self.draws, 1, 6))
-            probes = np.exp(2j * np.pi * phases) / np.sqrt(self.draws)
+            phases = np.random.default_rng(0).random((len(field), self.tow.draws, 1, 6))
+            probes = np.exp(2j * np.pi * phases) / np.sqrt(self.tow.draws)
         variances, step = [0.0] * 3, self._batch(*offset.shape)
         for start in range(0, probes.shape[1], step):
             parts = apply(noise * xp.asarray(probes[:, start : start + step]))
@@ -213,7 +247,7 @@ class _Tow:
                 for v, p in zip(variances, parts, strict=True)
             ]
 
-        derived = missing & (self.method != "plane-wave")
+        derived = missing & bool(self.tow.passes)
         values = apply(xp.asarray(field)[:, None])
         for name, error, value, variance in zip(_PARTS, _SIGMAS, values, variances, strict=True):
             new = derived if name == "field" else True

@@ -16,6 +16,7 @@ from gpucsem.spectra.screening import source_is_off
 from gpucsem.spectra.stack import FEWEST_WINDOWS, MOST_WINDOWS
 from gpucsem.spectra.windows import Trace, WindowStream
 from gpucsem.store.results import Variables
+from gpucsem.store.samples import SampleReader
 from gpucsem.store.survey import Receiver, Tow
 from gpucsem.timescale import iso_time, to_continuous, to_datetime64, to_unix, unix_seconds
 from gpucsem.waveform import strong_harmonics
@@ -75,6 +76,10 @@ class TowPlan:
         seconds = self.start - timing.start + self.step * (steps + (0.0 if triangle else 0.5))
         cycles = [self.periods_per_window * harmonic for harmonic in self.harmonics]
         edges = seconds * timing.rate
+        for trace in traces:
+            if isinstance(trace.samples, SampleReader):
+                trace.samples.expect(int(edges[-1]) + 1)
+                trace.samples.request(max(0, int(edges[0])) // trace.samples.chunk)
         return WindowStream(traces, edges, cycles, self.method, backend, detect_flat)
 
     def stacks_within(self, receiver: Receiver) -> range:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -10,17 +11,19 @@ from gpucsem.config import Settings
 from gpucsem.conventions import COMPONENTS, HORIZONTAL_PAIRS
 from gpucsem.errors import InputError, SettingsError
 from gpucsem.flags import DataFlag, ReceiverFlag
-from gpucsem.location import Location
+from gpucsem.location import Location, concurrently
 from gpucsem.pipeline.recording import channel_trace, receiver_levelling, receiver_timing
-from gpucsem.pipeline.scheduling import UNREADABLE, run_units
+from gpucsem.pipeline.scheduling import UNREADABLE, Runner, cause_of
 from gpucsem.pipeline.source import Source, TowPlan, measure_source, plan_tow
 from gpucsem.pipeline.summary import log_dropped
 from gpucsem.spectra.calibration import level_windows
 from gpucsem.spectra.stack import Stacks, remove_curvature_bias, stack_windows
 from gpucsem.spectra.triangle import NEIGHBOUR_CORRELATION
 from gpucsem.store import results
+from gpucsem.store.journal import Journal, Outcome
 from gpucsem.store.survey import Receiver, Survey
 
+_MEASURED = "Measured"
 _BLOCK_BYTES = 2**23  # of one channel's samples
 
 
@@ -44,39 +47,42 @@ class StackingStage:
         self.ids = without(survey.receiver_ids, settings.input.exclude_receivers, "receivers")
         self.receivers: dict[str, Receiver] = {}
         self.failures: dict[str, str] = {}
-        for name in self.ids:
+        self._sources: dict[str, Source] = {}
+
+        def read(name: str) -> Receiver | str:
             try:
-                receiver = survey.receiver(name)
-                receiver_timing(receiver)
-                self.receivers[name] = receiver
+                receiver_timing(receiver := survey.receiver(name))
+                return receiver
             except UNREADABLE as error:
-                self.failures[name] = str(error)
+                return cause_of(error)
+
+        for name, found in zip(self.ids, concurrently(read, self.ids, survey.root), strict=True):
+            if isinstance(found, str):
+                self.failures[name] = found
+            else:
+                self.receivers[name] = found
         if not self.receivers:
             raise InputError(" ".join(self.failures.values()))
         readable = list(self.receivers.values())
         self.components = [c for c in COMPONENTS if any(c in r.channels for r in readable)]
         tows = without(survey.tow_ids, settings.input.exclude_tows, "tows")
-        self.plans = [plan_tow(survey.tow(name), readable, settings) for name in tows]
+        self.plans = concurrently(
+            lambda name: plan_tow(survey.tow(name), readable, settings), tows, survey.root
+        )
 
-    def run(self, root: Location, backend: Backend) -> None:
+    @property
+    def layout(self) -> list[Any]:
+        """What decides the shape of the results, besides the input's files and the settings."""
+        return [self.components, [plan.harmonics for plan in self.plans]]
+
+    def run(self, root: Location, backend: Backend, runner: Runner | None = None) -> None:
         """Write the stacks and the receiver table."""
-        labels = {
-            "receiver": (["receiver"], self.ids),
-            "component": (["component"], self.components),
-        }
-        for plan in self.plans:
-            source = measure_source(plan, self.settings)
-            attributes = {
-                "heading": source.course,
-                "dipole_length": plan.tow.attributes.dipole_length,
-                "frame": "receiver",
-                "period": plan.tow.attributes.period,
-                "windows_per_stack": plan.size,
-            }
-            results.create_tow(root, plan.tow.id, {**source.variables, **labels}, attributes)
-            unit = partial(self._unit, root, plan, source, backend)
-            units = {f"{name} on {plan.tow.id}": partial(unit, name) for name in self.ids}
-            run_units("Stacked", units, self.settings)
+        runner, tows = runner or Runner(self.settings), [plan.tow.id for plan in self.plans]
+        runner.run(_MEASURED, partial(self._measure, root, runner.journal), [(t,) for t in tows])
+        units = [(name, tow) for tow in tows for name in self.ids]
+        stack = partial(self._stack, root, runner.journal, backend)
+        for (name, _), cause in runner.run("Stacked", stack, units, "{} on {}").items():
+            self.failures.setdefault(name, cause)
 
         def column(key: str) -> np.ndarray:
             known = {name: getattr(r.attributes, key) for name, r in self.receivers.items()}
@@ -91,21 +97,48 @@ class StackingStage:
             root / "receivers", {k: (["receiver"], v) for k, v in table.items()}, {}
         )
 
-    def _unit(
-        self, root: Location, plan: TowPlan, source: Source, backend: Backend, name: str
-    ) -> None:
-        shape = (plan.n_stack, len(plan.harmonics), len(self.components))
-        block = None
+    def _plan(self, tow: str) -> TowPlan:
+        return next(plan for plan in self.plans if plan.tow.id == tow)
+
+    def _measure(self, root: Location, journal: Journal, tow: str) -> Outcome:
+        plan = self._plan(tow)
+        source = measure_source(plan, self.settings)
+        labels = {
+            "receiver": (["receiver"], self.ids),
+            "component": (["component"], self.components),
+        }
+        attributes = {
+            "heading": source.course,
+            "dipole_length": plan.tow.attributes.dipole_length,
+            "frame": "receiver",
+            "period": plan.tow.attributes.period,
+            "windows_per_stack": plan.size,
+        }
+        journal.check()
+        results.create_tow(root, tow, {**source.variables, **labels}, attributes)
+        return {"inverse_moment": source.inverse_moment, "flags": source.flags}
+
+    def _stack(
+        self, root: Location, journal: Journal, backend: Backend, name: str, tow: str
+    ) -> Outcome:
+        plan, block, cause = self._plan(tow), None, self.failures.get(name)
         if receiver := self.receivers.get(name):
+            if not (source := self._sources.get(tow)):  # units come tow by tow
+                measured = journal.load(journal.entry(_MEASURED, tow))
+                source = Source(measured["inverse_moment"], measured["flags"], {}, np.nan)
+                self._sources = {tow: source}
             try:
                 block = stack_receiver(
                     receiver, plan, source, self.components, self.settings, backend
                 )
             except UNREADABLE as error:
-                self.failures[name] = str(error)
+                cause = cause_of(error)
+        shape = (plan.n_stack, len(plan.harmonics), len(self.components))
         block = block or results.empty_block(shape, DataFlag.UNREADABLE)
-        log_dropped(f"Receiver {name} on {plan.tow.id}", block["flags"])
-        results.write_block(root, plan.tow.id, self.ids.index(name), block)
+        log_dropped(f"Receiver {name} on {tow}", block["flags"])
+        journal.check()
+        results.write_block(root, tow, self.ids.index(name), block)
+        return {"failure": cause} if cause else {}
 
 
 def stack_receiver(

@@ -7,9 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from gpucsem import __version__
 from gpucsem.conventions import COMPONENTS, to_frame, wrap_heading
 from gpucsem.errors import SettingsError
 from gpucsem.location import PathOrUrl
+from gpucsem.progress import report_progress
 from gpucsem.simulate.antenna import AntennaField
 from gpucsem.simulate.noise import unit_noise
 from gpucsem.simulate.scenario import ReceiverModel, Scenario, TowModel
@@ -86,7 +88,7 @@ class Simulation:
         with open_output(url) as output:
             if (output.earlier or {}).get("scenario") == described and not overwrite:
                 return
-            output.start("survey", digest(described), overwrite)
+            output.start("survey", digest(described), overwrite, __version__)
             for track in self.tracks:
                 seconds = np.linspace(0, track.duration, int(track.duration / _FIX_SECONDS) + 2)
                 easting, northing = track.position(seconds) + np.array(scenario.origin)[:, None]
@@ -119,9 +121,11 @@ class Simulation:
                     "sample_rate": receiver.sample_rate,
                     "start_time": iso_time(epoch - _LEAD_SECONDS + receiver.clock_offset),
                 }
-                write_receiver(
-                    output.build, receiver.id, attributes, self._channels(receiver, number)
-                )
+                if not output.journal.has(entry := output.journal.entry(receiver.id)):
+                    channels = self._channels(receiver, number)
+                    write_receiver(output.build, receiver.id, attributes, channels)
+                    output.journal.save(entry, {})
+                report_progress("Simulated", receiver.id, number + 1, len(scenario.receivers))
             root = {"name": scenario.name, "crs": scenario.crs, "scenario": described}
             output.commit(
                 "survey", root | {"water_conductivity": scenario.earth.water_conductivity}

@@ -108,7 +108,7 @@ class SurveyBuilder:
             raise InputError(f"The {kind} id {name} is used twice. Rename one.")
         try:
             yield
-        except BaseException:  # a caller that carries on must not be left with half a recording
+        except Exception:  # a caller that carries on must not be left with half a recording
             (self.root / f"{kind}s" / name).remove()
             raise
         self.added.add(key)

@@ -12,7 +12,7 @@ from zarr.abc.store import OffsetByteRequest, RangeByteRequest, Store
 from zarr.codecs import BloscCodec, Crc32cCodec
 
 from gpucsem.errors import GpucsemError, InputError, StorageError
-from gpucsem.location import Location
+from gpucsem.location import Location, concurrently
 
 FORMAT_VERSION = 1
 UNFINISHED = "unfinished"
@@ -77,16 +77,23 @@ def write_group(node: Location, attributes: Mapping[str, Any] | None = None) -> 
     (node / "zarr.json").write(json.dumps(metadata, indent=2).encode())
 
 
-def consolidate(root: Location) -> None:
-    """Gather all metadata in the root, which spares xarray a warning and many requests."""
+def consolidate(root: Location, attributes: Mapping[str, Any] | None = None) -> None:
+    """Gather all metadata in the root, which spares xarray a warning and many requests.
+
+    New `attributes` go into the same write. Files that killed runs left half written are deleted.
+    """
     metadata = read_metadata(root) or {}
-    names = [n for n in root.files() if n.endswith("/zarr.json") and not n.startswith(".")]
-    folders = [name.removesuffix("/zarr.json") for name in names]
-    nodes = {folder: read_metadata(root / folder) for folder in folders}
+    names = [name for name in root.files() if not name.startswith(".") or "/" not in name]
+    for name in names:
+        if name.endswith(".partial"):
+            (root / name).remove_file()
+    folders = [name.removesuffix("/zarr.json") for name in names if name.endswith("/zarr.json")]
+    found = concurrently(lambda folder: read_metadata(root / folder), folders, root)
+    metadata["attributes"] = dict(attributes or metadata["attributes"])
     metadata["consolidated_metadata"] = {
         "kind": "inline",
         "must_understand": False,
-        "metadata": nodes,
+        "metadata": dict(zip(folders, found, strict=True)),
     }
     (root / "zarr.json").write(json.dumps(metadata).encode())
 
@@ -110,10 +117,14 @@ def create_array(
     chunks: tuple[int, ...] | None = None,
     attributes: Mapping[str, Any] | None = None,
 ) -> Any:
-    """Create an array with checksums, every chunk of which must then be written."""
+    """Create an array with checksums, every chunk of which must then be written.
+
+    It takes one write and deletes nothing, so that doing it twice is harmless.
+    """
     shape = tuple(dimensions.values())
-    return zarr.create_array(
-        LocationStore(node),
+    draft_files: dict[str, Any] = {}
+    draft: Any = zarr.create_array(
+        draft_files,
         shape=shape,
         dtype=dtype,
         chunks=tuple(max(1, n) for n in chunks or shape),
@@ -121,9 +132,10 @@ def create_array(
         compressors=[BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"), Crc32cCodec()],
         dimension_names=list(dimensions),
         attributes={**(attributes or {}), "all_chunks_stored": True},
-        config={"write_empty_chunks": True},
-        overwrite=True,
     )
+    (node / "zarr.json").write(draft_files["zarr.json"].to_bytes())
+    path = zarr.storage.StorePath(LocationStore(node))
+    return zarr.Array(zarr.AsyncArray(draft.metadata, path, {"write_empty_chunks": True}))
 
 
 def write_array(node: Location, dimensions: Iterable[str], values: Any, **attributes: Any) -> None:

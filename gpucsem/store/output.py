@@ -1,15 +1,21 @@
-"""Write a store so that earlier output stays whole until its replacement is complete."""
+"""Write a store so that a run may be killed at any moment, and earlier output stays whole.
+
+Files in `.work` say what may be trusted. Each is written after what it vouches for, and deleted
+before it: `job` names the input and settings, `state` what the journal's entries rest on, and
+`replacing` says that a complete replacement is being copied into place.
+"""
 
 import logging
-import os
-import sys
+import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from gpucsem.errors import InputError
-from gpucsem.location import Location, PathOrUrl
+from gpucsem.errors import BackendError, InputError
+from gpucsem.location import Location, PathOrUrl, concurrently
 from gpucsem.store import nodes
+from gpucsem.store.journal import Journal
+from gpucsem.store.locks import LEASES, locked
 
 log = logging.getLogger(__name__)
 
@@ -27,27 +33,38 @@ class Output:
         Where to write: in place, or inside `work` if there is an earlier store.
     work : Location
         For intermediate results. They outlive a run that is cut short.
+    journal : Journal
+        Of the units that are finished, once `start` has been called.
     """
+
+    journal: Journal
 
     def __init__(self, root: Location) -> None:
         self.root, self.work = root, root / _WORK
-        self._finish_replacing()
+        self.is_fresh = False
+        self.just_replaced = self._finish_replacing()
         attributes = (nodes.read_metadata(root) or {}).get("attributes", {})
         kind = attributes.get("gpucsem_format")
-        visible = [name for name in root.children() if not name.startswith(".")]
-        if kind is None and visible:
+        children = root.children()
+        if kind is None and any(not name.startswith(".") for name in children):
             raise InputError(f"{root} exists and is no gpucsem store. Choose another path.")
         self.earlier = attributes if kind not in (None, nodes.UNFINISHED) else None
         self.build = self.work / "replacement" if self.earlier else root
+        if self.earlier and _WORK in children:
+            state = (self.work / "state").read() or b""
+            if not state.startswith(b"replacement"):  # the last run died while tidying up
+                self._drop_work()
 
-    def holds(self, job: str) -> bool:
-        """Tell, and log, whether the finished store is the outcome of this job."""
+    def holds(self, job: str, overwrite: bool = False) -> bool:
+        """Tell, and log, whether the finished store is the outcome of this job, and stays."""
+        if overwrite and not self.just_replaced:
+            return False
         if same := (self.earlier or {}).get("job") == job:
             log.info("%s already holds the outcome of this input and these settings.", self.root)
         return same
 
-    def start(self, kind: str, job: str, overwrite: bool) -> None:
-        """Begin to write, keeping what an unfinished run of the same job has left."""
+    def start(self, kind: str, job: str, overwrite: bool, state: str | None = None) -> None:
+        """Begin to write. With a `state`, keep what a run of the same job and state has left."""
         if self.earlier and self.earlier["gpucsem_format"] != kind:
             raise InputError(
                 f"{self.root} is a {self.earlier['gpucsem_format']} store, which is never "
@@ -59,65 +76,78 @@ class Output:
                 f"{self.root} already holds the outcome of other input or settings. "
                 "Give --overwrite to replace it, or choose another path."
             )
-        if left != job.encode():
-            self.work.remove()
+        run = uuid.uuid4().hex
+        wanted = (
+            f"{'replacement' if self.earlier else 'new'} {job} {run if state is None else state}"
+        )
+        self.is_fresh = (self.work / "state").read() != wanted.encode()
+        if self.is_fresh:
+            self._drop_work()
+            self._clear(self.build)
             (self.work / "job").write(job.encode())
-        self._clear(self.build)
+            (self.work / "state").write(wanted.encode())
+        self.journal = Journal.claim(self.work / "journal", self.work / "run", run)
 
     def commit(self, kind: str, attributes: Mapping[str, Any]) -> None:
         """Declare the store finished, and put it in the earlier one's place."""
+        self.journal.check()
+        self.is_fresh = False
         identity = {"gpucsem_format": kind, "format_version": nodes.FORMAT_VERSION}
-        nodes.write_group(self.build, {**attributes, **identity})
-        nodes.consolidate(self.build)
+        nodes.consolidate(self.build, {**attributes, **identity})
         if self.earlier:
             (self.work / "replacing").write(b"")
             self._finish_replacing()
-        (self.work / "job").remove()  # first, so that half-deleted work is never trusted
+        else:
+            self._drop_work()
+
+    def abandon(self) -> None:
+        """Remove what this run has written."""
+        self.journal.check()
+        self._drop_work()
+        if not self.earlier:
+            self._clear(self.root)
+            (self.root / "zarr.json").remove_file()
+
+    def _drop_work(self) -> None:
+        for name in ("state", "replacing", "job", "run"):
+            (self.work / name).remove_file()
         self.work.remove()
 
-    def _finish_replacing(self) -> None:
+    def _finish_replacing(self) -> bool:
         # Copying can be repeated after a crash, which moving cannot.
-        if not (self.work / "replacing").exists():
-            return
+        if (self.work / "replacing").read() is None:
+            return False
         source = self.work / "replacement"
-        self._clear(self.root)
-        for name in sorted(source.files(), key=lambda name: name == "zarr.json"):
+
+        def copy(name: str) -> None:
             (self.root / name).write((source / name).read() or b"")
-        (self.work / "replacing").remove()
-        source.remove()
+
+        self._clear(self.root)
+        concurrently(copy, source.files().keys() - {"zarr.json"}, self.root)
+        copy("zarr.json")
+        self._drop_work()
+        return True
 
     @staticmethod
     def _clear(store: Location) -> None:
         nodes.write_group(store, {"gpucsem_format": nodes.UNFINISHED})
         for name in store.children():
-            if name not in (_WORK, "zarr.json"):
+            if name not in (_WORK, LEASES, "zarr.json"):
                 (store / name).remove()
 
 
 @contextmanager
 def open_output(url: PathOrUrl, *inputs: Location) -> Iterator[Output]:
-    """Claim an output. A local one is locked against other runs."""
+    """Claim an output against other runs. A fresh run that meets bad input leaves nothing."""
     root = Location(url)
     for source in inputs:
         if source.contains(root) or root.contains(source):
             raise InputError(f"The output {root} overlaps the input {source}. Choose another path.")
-    if not root.is_local or sys.platform == "win32":
-        yield Output(root)
-        return
-    import fcntl
-
-    try:
-        os.makedirs(root.path, exist_ok=True)
-        folder = os.open(root.path, os.O_RDONLY)
-    except OSError as error:
-        raise InputError(f"Cannot create {root}: {error.strerror}. Choose another path.") from None
-    try:
+    with locked(root):
+        output = Output(root)
         try:
-            fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"Another run is writing {root}. Wait for it to end.") from None
-        except OSError:
-            pass  # some network file systems have no locks
-        yield Output(root)
-    finally:
-        os.close(folder)
+            yield output
+        except (InputError, BackendError):
+            if output.is_fresh:
+                output.abandon()
+            raise

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpucsem.conventions import COMPLEX_NAN
-from gpucsem.errors import GpucsemError, InputError, StorageError
+from gpucsem.errors import GpucsemError, InputError, StorageError, UnreachableError
 from gpucsem.flags import DataFlag, ReceiverFlag, flag_attributes
-from gpucsem.location import Location, PathOrUrl
+from gpucsem.location import Location, PathOrUrl, concurrently
 from gpucsem.store import nodes
 
 if TYPE_CHECKING:
@@ -40,9 +40,12 @@ def write_table(node: Location, variables: Variables, attributes: Mapping[str, A
     """Store a group of small arrays, each given as (dimensions, values)."""
     coordinates = " ".join(name for name in SOURCE_COORDINATES if name in variables)
     nodes.write_group(node, {**attributes, **({"coordinates": coordinates} if coordinates else {})})
-    for name, (dimensions, values) in variables.items():
+
+    def write(name: str) -> None:
         described = flag_attributes(ReceiverFlag) if name == "flags" else {}
-        nodes.write_array(node / name, dimensions, values, **described)
+        nodes.write_array(node / name, *variables[name], **described)
+
+    concurrently(write, variables, node)
 
 
 def create_tow(
@@ -89,16 +92,32 @@ def write_tow_in_slabs(
     slabs: Iterable[Mapping[str, np.ndarray]],
 ) -> None:
     """Store a tow from arrays that hold all receivers for consecutive sources."""
-    node, sizes = _create_tow_table(root, name, variables, attributes)
-    arrays, start = {}, 0
+    start = 0
     for slab in slabs:
-        for key, values in slab.items():
-            count = values.shape[1]
-            if key not in arrays:
-                receivers = min(len(values), max(1, 2**21 // values[0].nbytes))
-                arrays[key] = _create_data_array(node / key, sizes, values.dtype, receivers, count)
-            arrays[key][:, start : start + count] = values
+        count = next(iter(slab.values())).shape[1]
+        if not start:
+            types = {key: values.dtype for key, values in slab.items()}
+            create_slabbed_tow(root, name, variables, attributes, types, count)
+        write_slab(root, name, start, slab)
         start += count
+
+
+def create_slabbed_tow(
+    root: Location, name: str, variables: Variables, attributes: Mapping[str, Any],
+    types: Mapping[str, Any], sources: int,
+) -> None:  # fmt: skip
+    """Store a tow's coordinates, and create arrays that `write_slab` fills, `sources` at a time."""
+    node, sizes = _create_tow_table(root, name, variables, attributes)
+    per_receiver = sources * sizes["frequency"] * sizes["component"]
+    for key, dtype in types.items():
+        receivers = max(1, 2**21 // (per_receiver * np.dtype(dtype).itemsize))
+        _create_data_array(node / key, sizes, dtype, min(sizes["receiver"], receivers), sources)
+
+
+def write_slab(root: Location, tow: str, start: int, slab: Mapping[str, np.ndarray]) -> None:
+    """Store all receivers' arrays from one source on. No two slabs share a chunk."""
+    count = next(iter(slab.values())).shape[1]
+    _write_part(root / "tows" / tow, np.s_[:, start : start + count], slab)
 
 
 def small_variables(group: "xr.Dataset") -> dict[str, tuple[Sequence[str], Any]]:
@@ -112,8 +131,22 @@ def small_variables(group: "xr.Dataset") -> dict[str, tuple[Sequence[str], Any]]
 
 def write_block(root: Location, tow: str, row: int, block: Mapping[str, np.ndarray]) -> None:
     """Store one receiver's arrays on one tow. No two receivers share a chunk."""
-    for name, values in block.items():
-        nodes.open_array(root / "tows" / tow / name)[row] = values
+    _write_part(root / "tows" / tow, row, block)
+
+
+def _write_part(node: Location, selection: Any, arrays: Mapping[str, np.ndarray]) -> None:
+    def write(name: str) -> None:
+        nodes.open_array(node / name)[selection] = arrays[name]
+
+    concurrently(write, arrays, node)
+
+
+def passed_on(attributes: Mapping[str, Any], step: str) -> dict[str, Any]:
+    """Return the root attributes for a store that `step` makes from one with these."""
+    keys = ("name", "crs", "water_conductivity", "settings")
+    history = attributes.get("history", [])
+    steps = [*([history] if isinstance(history, str) else history), step]
+    return {key: attributes[key] for key in keys if key in attributes} | {"history": steps}
 
 
 class Results:
@@ -129,9 +162,7 @@ class Results:
 
     def passed_on(self, step: str) -> dict[str, Any]:
         """Return the root attributes for a store that `step` makes from this one."""
-        keys = ("name", "crs", "water_conductivity", "settings")
-        kept = {key: value for key, value in self.attributes.items() if key in keys}
-        return kept | {"history": [*self.attributes.get("history", []), step]}
+        return passed_on(self.attributes, step)
 
     def receivers(self) -> "xr.Dataset":
         return self._group("receivers", ("receiver", "easting", "northing", "depth")).load()
@@ -145,6 +176,9 @@ class Results:
                 raise InputError(f"Tow {name} of {self.root} lacks the attribute {key}. Add it.")
         return tow.transpose(*FIELD_DIMENSIONS, ...)
 
+    def tows(self, names: Sequence[str]) -> dict[str, "xr.Dataset"]:
+        return dict(zip(names, concurrently(self.tow, names, self.root), strict=True))
+
     def tree(self) -> "xr.DataTree":
         """Open the whole store lazily."""
         import xarray as xr
@@ -152,7 +186,9 @@ class Results:
         groups = {"/": xr.Dataset(attrs=self.attributes), "receivers": self.receivers()}
         for name in {"orientation", "reflection"} & set(nodes.child_names(self.root, "")):
             groups[name] = self._group(name, ())
-        return xr.DataTree.from_dict(groups | {f"tows/{t}": self.tow(t) for t in self.tow_ids})
+        return xr.DataTree.from_dict(
+            groups | {f"tows/{name}": tow for name, tow in self.tows(self.tow_ids).items()}
+        )
 
     def _group(self, path: str, needed: Sequence[str]) -> "xr.Dataset":
         import xarray as xr
@@ -185,6 +221,8 @@ def read_arrays(row: "xr.Dataset", label: str) -> dict[str, np.ndarray]:
         for name in block.keys() & row.keys():
             if row[name].dims == row["field"].dims:
                 block[name][...] = row[name].values
+    except UnreachableError:
+        raise
     except Exception as error:  # each codec has its own errors
         raise StorageError(f"{label}: its responses are lost or corrupt: {error}") from None
     block["flags"][np.isnan(block["field"]) & (block["flags"] == 0)] = DataFlag.NOT_RECORDED

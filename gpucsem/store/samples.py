@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import google_crc32c
@@ -9,11 +10,13 @@ import numpy as np
 from numcodecs import blosc
 
 from gpucsem.backend.kernels import SAMPLE_TYPES
-from gpucsem.errors import InputError, StorageError
+from gpucsem.errors import InputError, StorageError, UnreachableError
 from gpucsem.location import Location
-from gpucsem.store.nodes import create_array, open_array, read_array
+from gpucsem.store.nodes import create_array, open_array
 
 _ABSENT_IN_SHARD = 2**64 - 1
+_AHEAD_BYTES, _AHEAD_CHUNKS = 2**23, 16  # of each channel
+_FETCHERS = ThreadPoolExecutor(64, "gpucsem-read")
 
 
 class SampleReader:
@@ -27,7 +30,7 @@ class SampleReader:
             raise InputError(f"{label}: {node} is not a Zarr array ({error}).") from None
         if array.ndim != 1 or array.dtype.kind not in "iuf":
             raise InputError(f"{label} must be a 1-D array of integers or floats.")
-        self.metadata = array.metadata
+        self.array, self.metadata = array, array.metadata
         self.size, self.chunk = array.shape[0], array.chunks[0]
         self.per_file = (array.shards or array.chunks)[0] // self.chunk
         self.stored = np.dtype(array.dtype).newbyteorder("=")
@@ -40,6 +43,12 @@ class SampleReader:
             and self.dtype == self.stored
         )
         self.held, self.buffer = -1, np.empty(0, self.dtype)
+        self.last = -1
+        self.ahead: dict[int, Future] = {}
+
+    def expect(self, stop: int) -> None:
+        """Let reads run ahead of `read_into`, up to this sample."""
+        self.last = (min(stop, self.size) - 1) // self.chunk
 
     def read_into(self, start: int, out: np.ndarray) -> None:
         """Fill `out` with the samples from `start` on."""
@@ -58,22 +67,46 @@ class SampleReader:
                 self.held = index
             target[:] = self.buffer[begin - origin : end - origin]
 
-    def _decode(self, index: int, out: np.ndarray) -> None:
-        file = self.node / self.metadata.encode_chunk_key((index // self.per_file,))
-        data = file.read() if self.direct else None
-        if not (data is not None if self.direct else self._is_stored(file, index)):
+    def request(self, index: int) -> None:
+        """Start fetching the expected chunks from this one on, as far as memory allows."""
+        depth = min(max(_AHEAD_BYTES // (self.chunk * self.dtype.itemsize), 1), _AHEAD_CHUNKS)
+        for later in range(index, min(index + depth, self.last + 1)):
+            if later not in self.ahead:
+                self.ahead[later] = _FETCHERS.submit(self._fetch, later)
+
+    def _file(self, index: int) -> Location:
+        return self.node / self.metadata.encode_chunk_key((index // self.per_file,))
+
+    def _fetch(self, index: int) -> bytes | np.ndarray:
+        """Return a Blosc chunk as it is stored, or any other decoded."""
+        file = self._file(index)
+        if self.direct and (data := file.read()) is not None:
+            return data
+        if self.direct or not self._is_stored(file, index):
             raise StorageError(f"{self.label}: chunk {index} is absent ({file}). Restore it.")
         try:
-            if data is None:
-                values = read_array(self.node, slice(index * self.chunk, (index + 1) * self.chunk))
-                out[: len(values)] = values
-            else:
-                self._decode_blosc(data, out)
-        except (StorageError, ValueError, RuntimeError, struct.error) as error:
-            cause = "" if isinstance(error, StorageError) else f": {error}"
-            raise StorageError(
-                f"{self.label}: chunk {index} is corrupt ({file}{cause}). Restore it."
-            ) from None
+            return self.array[index * self.chunk : (index + 1) * self.chunk]
+        except UnreachableError:
+            raise
+        except Exception as error:  # each codec has its own errors
+            raise self._corrupt(index, error) from None
+
+    def _corrupt(self, index: int, error: Exception) -> StorageError:
+        return StorageError(
+            f"{self.label}: chunk {index} is corrupt ({self._file(index)}: {error}). Restore it."
+        )
+
+    def _decode(self, index: int, out: np.ndarray) -> None:
+        pending = self.ahead.pop(index, None)
+        self.request(index + 1)
+        data = pending.result() if pending else self._fetch(index)
+        if isinstance(data, np.ndarray):
+            out[: len(data)] = data
+            return
+        try:
+            self._decode_blosc(data, out)
+        except (ValueError, RuntimeError, struct.error) as error:
+            raise self._corrupt(index, error) from None
 
     def _decode_blosc(self, data: bytes, out: np.ndarray) -> None:
         if len(self.codecs) == 3:

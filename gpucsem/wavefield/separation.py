@@ -17,7 +17,24 @@ from gpucsem.wavefield.layout import Layout, covers_area
 from gpucsem.wavefield.stencil import derivative_stencil, interpolation_stencil
 from gpucsem.wavefield.stratton_chu import SurfaceIntegral
 
-METHODS: tuple[str, ...] = ("plane-wave", "gradient", "gradient2", "fourier", "stratton-chu")
+
+@dataclass(frozen=True)
+class Method:
+    """`passes` counts the stencils that a field goes through; with none, receivers do not mix."""
+
+    passes: int
+    on_grid: bool = False
+    follows_seabed: bool = False
+
+
+PROPERTIES = {
+    "plane-wave": Method(0),
+    "gradient": Method(1),
+    "gradient2": Method(2),
+    "fourier": Method(1, on_grid=True),
+    "stratton-chu": Method(1, on_grid=True, follows_seabed=True),
+}
+METHODS: tuple[str, ...] = tuple(PROPERTIES)
 _PADDING, _SMALLEST_GRID = 32, 6
 
 
@@ -75,17 +92,18 @@ class Separator:
         self, method: str, layout: Layout, depth: np.ndarray, present: np.ndarray, xp: Any = np
     ) -> None:
         self.method, self.layout, self.xp = method, layout, xp
-        if method == "plane-wave":
+        self.properties = PROPERTIES[method]
+        if not self.properties.passes:
             return
         points, spacing = layout.points[present], layout.spacing
         derivatives = derivative_stencil(points, spacing)
         self.derivatives = derivatives.on(xp)
         self.slope = xp.zeros((2, len(points), 1))
-        if method in METHODS[3:]:
+        if self.properties.on_grid:
             nodes = np.indices(layout.shape).reshape(2, -1).T * spacing
             self.to_grid = interpolation_stencil(points, nodes, spacing).on(xp)
             self.from_grid = interpolation_stencil(nodes, points, spacing).on(xp)
-        if method == "stratton-chu":
+        if self.properties.follows_seabed:
             relief = depth - depth.mean() + 0j
             self.depth = interpolation_stencil(layout.points, nodes, spacing)(relief).real.reshape(
                 layout.shape
@@ -106,18 +124,18 @@ class Separator:
         offset : array, (n_receiver, n)
             Horizontal distance to the source.
         """
-        if self.method == "plane-wave":
+        if not self.properties.passes:
             zero = self.xp.zeros_like(fields)
             up = (fields + vertical_derivative(fields, zero, zero, medium) / medium.gamma) / 2
             return fields, up, fields - up
         water = self._complete(self._turn(fields, self.layout.angle), unknown, medium)
         total = self._cross_seabed(water, medium)
-        if self.method in METHODS[3:]:
+        if self.properties.on_grid:
             up = total / 2 + self._on_grid(total, unknown, offset, medium)
         else:
             gradients = self.derivatives(total)
             dz = vertical_derivative(total, gradients[0], gradients[1], medium)
-            if self.method == "gradient2":
+            if self.properties.passes == 2:
                 dz += self.derivatives(dz)[2] / (2 * medium.gamma**2)
             up = (total + dz / medium.gamma) / 2
         back = -self.layout.angle
@@ -131,7 +149,7 @@ class Separator:
     def _complete(self, fields: Array, unknown: Array, medium: Medium) -> Array:
         """Derive Ez and Hz from curls along the seabed. On a slope each needs the other."""
         zx, zy = self.slope[0], self.slope[1]
-        for _ in range(3 if self.method == "stratton-chu" else 1):
+        for _ in range(3 if self.properties.follows_seabed else 1):
             for own, other, factor in (
                 (0, 3, medium.water_conductivity),
                 (3, 0, medium.i_omega_mu),

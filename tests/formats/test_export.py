@@ -81,9 +81,30 @@ def test_netcdf_holds_the_store(results, tmp_path):
 
 def test_selection(results, tmp_path):
     with pytest.raises(SystemExit, match="0"):
-        main(["export", "csv", str(results), str(tmp_path / "t.csv"), "--component", "ex,By",
-              "--frequency", "0.25,1.75", "--receiver", "B", "--tow", "L1", "--min-offset", "900",
-              "--set", "max_offset=2400", "--min-snr", "300", "--drop-flag", "outliers"])  # fmt: skip
+        main(
+            [
+                "export",
+                "csv",
+                str(results),
+                str(tmp_path / "t.csv"),
+                "--component",
+                "ex,By",
+                "--frequency",
+                "0.25,1.75",
+                "--receiver",
+                "B",
+                "--tow",
+                "L1",
+                "--min-offset",
+                "900",
+                "--set",
+                "max_offset=2400",
+                "--min-snr",
+                "300",
+                "--drop-flag",
+                "outliers",
+            ]
+        )
     data, every = pd.read_csv(tmp_path / "t.csv"), table(results, tmp_path)
     wanted = every.query(
         "component in ['Ex', 'Hy'] and frequency in [0.25, 1.75] and receiver == 'B' and "

@@ -55,10 +55,16 @@ def test_turned_receivers_keep_their_frame(tmp_path):
 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
-    [("Data: 6", "Data: 999999999999", "announces"), ("Data: 6", "Data: 5", "outside any block"),
-     ("4 1 1 1", "4 1 1 2", "line 12: no such"), ("4 1 1 1", "3 1 1 1", "line 12: repeats"),
-     ("0.25", "0,25", "decimal points"), ("lead", "ahead", "lag or lead"), ("Format", "F", "Format")],
-)  # fmt: skip
+    [
+        ("Data: 6", "Data: 999999999999", "announces"),
+        ("Data: 6", "Data: 5", "outside any block"),
+        ("4 1 1 1", "4 1 1 2", "line 12: no such"),
+        ("4 1 1 1", "3 1 1 1", "line 12: repeats"),
+        ("0.25", "0,25", "decimal points"),
+        ("lead", "ahead", "lag or lead"),
+        ("Format", "F", "Format"),
+    ],
+)
 def test_faults_are_named(old, new, message):
     with pytest.raises(InputError, match=message):
         read_emdata(in_memory(SMALL.replace(old, new).encode()))

@@ -113,9 +113,13 @@ def test_runs_on_other_sampling_instants_stay_apart(tmp_path):
 
 @pytest.mark.parametrize(
     ("node", "key", "value", "message"),
-    [("A/a/ex", "filters", "[]", "no calibration"), ("A/a/ex", "sample_rate", 0, "sample_rate"),
-     ("A", "location.elevation", 12, "no place on the seabed"), ("A/a/ex", "units", "mV/km", "integers")],
-)  # fmt: skip
+    [
+        ("A/a/ex", "filters", "[]", "no calibration"),
+        ("A/a/ex", "sample_rate", 0, "sample_rate"),
+        ("A", "location.elevation", 12, "no place on the seabed"),
+        ("A/a/ex", "units", "mV/km", "integers"),
+    ],
+)
 def test_what_is_missing_is_named(sample, tmp_path, node, key, value, message):
     (tmp_path / "f.h5").write_bytes(sample)
     with h5py.File(tmp_path / "f.h5", "r+") as file:

@@ -49,9 +49,15 @@ def test_any_counts_come_back(channels, bits, rounds, seed):
 
 @pytest.mark.parametrize(
     ("firmware", "rate", "milliseconds", "shift"),
-    [("9.08", 250, 4, 0), ("8.1", 62.5, 0, -0.008), ("8.1", 62.5, 7, 0), ("1.0", 125, 3, -0.53 / 125),
-     ("V1.2", 62.5, 2, -0.03 / 62.5), ("V1.2", 62.5, -9, -0.53 / 62.5)],
-)  # fmt: skip
+    [
+        ("9.08", 250, 4, 0),
+        ("8.1", 62.5, 0, -0.008),
+        ("8.1", 62.5, 7, 0),
+        ("1.0", 125, 3, -0.53 / 125),
+        ("V1.2", 62.5, 2, -0.03 / 62.5),
+        ("V1.2", 62.5, -9, -0.53 / 62.5),
+    ],
+)
 def test_start_is_the_whole_minute_plus_the_firmware_shift(firmware, rate, milliseconds, shift):
     start = WAKE + timedelta(milliseconds=milliseconds)
     logger, _ = read(logger_bytes(COUNTS, rate, firmware=firmware, start=start))
@@ -99,9 +105,14 @@ def test_cut_padded_and_damaged_files_say_what_was_kept():
 
 @pytest.mark.parametrize(
     ("at", "value", "message"),
-    [(160, b"\xff\xff", "65535 channels"), (156, b"\0\0", "0 Hz"), (168, b"\0\3", "compressed"),
-     (60, b"\xff" * 4, "blocks 4294967295"), (0, bytes(4), "blocks 12 to 0")],
-)  # fmt: skip
+    [
+        (160, b"\xff\xff", "65535 channels"),
+        (156, b"\0\0", "0 Hz"),
+        (168, b"\0\3", "compressed"),
+        (60, b"\xff" * 4, "blocks 4294967295"),
+        (0, bytes(4), "blocks 12 to 0"),
+    ],
+)
 def test_impossible_headers(at, value, message):
     data = bytearray(logger_bytes(COUNTS))
     data[1024 + at : 1024 + at + len(value)] = value

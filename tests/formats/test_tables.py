@@ -42,21 +42,36 @@ def dated(day):
 @pytest.mark.parametrize(
     "text",
     [
-        CLEAN.upper(), CLEAN.replace(",", "\t"), CLEAN.replace(",", "   "), CLEAN.replace(",", " | "),
-        CLEAN.replace(",", ";").replace(".", ","), CLEAN.replace("\n", "\r"), "sep=,\n" + CLEAN,
+        CLEAN.upper(),
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", "   "),
+        CLEAN.replace(",", " | "),
+        CLEAN.replace(",", ";").replace(".", ","),
+        CLEAN.replace("\n", "\r"),
+        "sep=,\n" + CLEAN,
         "Depth and heading of the antenna,,,\n\n" + CLEAN.replace("\n", "\n,,,,,\n\n"),
-        "# " + CLEAN + "# the end\n", CLEAN + CLEAN, CLEAN.replace("\n", ",,\n"),
+        "# " + CLEAN + "# the end\n",
+        CLEAN + CLEAN,
+        CLEAN.replace("\n", ",,\n"),
         CLEAN.replace("depth,heading", "Depth (m),Heading [°]").replace("time", "Time (UTC)"),
         CLEAN.replace("depth", "depth_km").replace("960.125", "0.960125").replace("961", "0.961"),
-        CLEAN.replace("tow\n", "tow\nUTC,m,m,m,deg,\n"), CLEAN.replace("6700000.25", '"6,700,000.25"'),
-        CLEAN.replace("6700000.25", "6\u202f700\u202f000.25"), CLEAN + "2026-01-31T14:06:00Z,,,,,L1\n",
+        CLEAN.replace("tow\n", "tow\nUTC,m,m,m,deg,\n"),
+        CLEAN.replace("6700000.25", '"6,700,000.25"'),
+        CLEAN.replace("6700000.25", "6\u202f700\u202f000.25"),
+        CLEAN + "2026-01-31T14:06:00Z,,,,,L1\n",
         CLEAN.replace("tow\n", "tow,remark\n").replace("L1\n", 'L1,"two\nlines"\n'),
-        dated("31.01.2026 "), dated("1/31/2026 "), dated("31-Jan-2026 "), dated("2026/1/31 "),
-        dated("2026:031:"), dated("January 31st 2026 "), dated("2026-01-31,").replace("time", "date,time"),
-        CLEAN.replace("T14", "T15").replace("Z", "+01:00"), CLEAN.replace("T14", " 2").replace("Z", " PM"),
+        dated("31.01.2026 "),
+        dated("1/31/2026 "),
+        dated("31-Jan-2026 "),
+        dated("2026/1/31 "),
+        dated("2026:031:"),
+        dated("January 31st 2026 "),
+        dated("2026-01-31,").replace("time", "date,time"),
+        CLEAN.replace("T14", "T15").replace("Z", "+01:00"),
+        CLEAN.replace("T14", " 2").replace("Z", " PM"),
         CLEAN.replace("2026-01-31T14:05:00Z", f"{START:.0f}"),
     ],
-)  # fmt: skip
+)
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_however_it_was_saved(text, encoding):
     assert_allclose(navigation(text, encoding), EXPECTED, rtol=1e-14)
@@ -75,20 +90,27 @@ def test_a_code_page_matters_only_in_what_is_kept():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (dated("01/02/2026 "), "line 2.*ambiguous date"), (dated("31/01/26 "), "ambiguous date"),
+        (dated("01/02/2026 "), "line 2.*ambiguous date"),
+        (dated("31/01/26 "), "ambiguous date"),
         (CLEAN.replace("960.125", '"960,125"'), "line 2: depth '960,125' could be"),
         (CLEAN.replace("960.125", "960,125"), "line 2 has 7 cells"),
         (CLEAN.replace("depth", "depth (fathoms)"), "unit 'fathoms'"),
-        (CLEAN.replace("time", "time (local)"), "unit 'local'"), (CLEAN.replace("Z", " CET"), "UTC"),
+        (CLEAN.replace("time", "time (local)"), "unit 'local'"),
+        (CLEAN.replace("Z", " CET"), "UTC"),
         (CLEAN.replace("2026-01-31T14:05:00Z", "46053.587"), "neither Unix seconds"),
-        (CLEAN.replace("961", "-961"), "line 3: depth"), (CLEAN.replace(",64,", ",-999,"), "heading"),
-        (CLEAN.replace(":10.5", ":00"), "seconds"), (CLEAN.replace("6700005.25", "0"), "too far"),
+        (CLEAN.replace("961", "-961"), "line 3: depth"),
+        (CLEAN.replace(",64,", ",-999,"), "heading"),
+        (CLEAN.replace(":10.5", ":00"), "seconds"),
+        (CLEAN.replace("6700005.25", "0"), "too far"),
         (CLEAN.replace("northing", "y"), "lacks the column northing"),
-        (CLEAN.replace("heading", "Depth"), "both depth and Depth"), ("", "no header"),
-        (CLEAN.partition("\n")[0], "no rows"), ("PK\3\4\0\0a", "not a text file"),
-        ("x" * 20000, "a line of over"), (CLEAN + '"', "never closed"),
+        (CLEAN.replace("heading", "Depth"), "both depth and Depth"),
+        ("", "no header"),
+        (CLEAN.partition("\n")[0], "no rows"),
+        ("PK\3\4\0\0a", "not a text file"),
+        ("x" * 20000, "a line of over"),
+        (CLEAN + '"', "never closed"),
     ],
-)  # fmt: skip
+)
 def test_what_is_ambiguous_or_wrong_is_named(text, message):
     with pytest.raises(InputError, match=message):
         navigation(text)
@@ -185,12 +207,14 @@ def test_spot_values_of_real_calibrations(field_data, name, stated, rows, hertz,
 @pytest.mark.parametrize(
     ("text", "stated", "message"),
     [
-        ("1 2 3\n4 5 6", ["V/nT"], "no header"), ("f,re,im\n1,2,3", [], "names no unit"),
+        ("1 2 3\n4 5 6", ["V/nT"], "no header"),
+        ("f,re,im\n1,2,3", [], "names no unit"),
         ("f,amp [V/nT],phase [deg]\n1,2,3", ["mV/nT"], "is in V/nT, not mV/nT"),
-        ("f,amp,phase\n1,2,1.5", ["V/nT"], "degrees or radians"), ("f,re,im\n1,2,3", ["V/V"], "no unit of an H"),
+        ("f,amp,phase\n1,2,1.5", ["V/nT"], "degrees or radians"),
+        ("f,re,im\n1,2,3", ["V/V"], "no unit of an H"),
         ("f,re,im\n1,2,3\n1,2,4", ["V/nT"], "two responses"),
     ],
-)  # fmt: skip
+)
 def test_a_calibration_is_never_guessed(text, stated, message):
     with pytest.raises(InputError, match=message):
         read_calibration(in_memory(text.encode()), "H", *stated)

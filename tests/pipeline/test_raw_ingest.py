@@ -35,7 +35,8 @@ dipole_length = 250
 NOMINAL = "waveform_start = 2026-01-01T00:00:30.670Z\n"
 SOURCES = {
     "recorded": 'period = 4\ncurrent = "current.csv"',
-    "logged current": 'period = 4\ncurrent = "tx.bin"\ncurrent_channel = 1\namperes_per_count = 1e-3\nlag = 30.67',
+    "logged current": 'period = 4\ncurrent = "tx.bin"\ncurrent_channel = 1\n'
+    "amperes_per_count = 1e-3\nlag = 30.67",
     "nominal": NOMINAL + 'period = 4\nwaveform = "d"\namplitude = 1000',
     "flipped": "waveform_start = 2026-01-01T00:00:32Z\nlag = 0.67\nflip = true\nperiod = 4\n"
     "transitions = [0.05, 0.15]\namplitude = 1000",
@@ -135,9 +136,14 @@ def test_from_logger_files_to_inversion_files(raw, tmp_path, source):
 
 @pytest.mark.parametrize(
     ("year", "tags", "wrap", "start", "drift"),
-    [(2026, (0.0, 0.0864), "", 0.0432, -5e-7), (2026, (0.9, 0.9), "", -0.1, 0),
-     (2026, (0.9, 0.9), "no", 0.9, 0), (2017, (0.0, 0.0), "", 0, 0), (2017, (0.0, -1.0), "", 0, 0)],
-)  # fmt: skip
+    [
+        (2026, (0.0, 0.0864), "", 0.0432, -5e-7),
+        (2026, (0.9, 0.9), "", -0.1, 0),
+        (2026, (0.9, 0.9), "no", 0.9, 0),
+        (2017, (0.0, 0.0), "", 0, 0),
+        (2017, (0.0, -1.0), "", 0, 0),
+    ],
+)
 def test_clock_tags(tmp_path, year, tags, wrap, start, drift):
     """2016 ended with a leap second, half a day after this logger woke."""
     wake = datetime(year - 1, 12, 31, 12)
@@ -159,9 +165,15 @@ def test_clock_tags(tmp_path, year, tags, wrap, start, drift):
     ("file", "old", "new", "message"),
     [
         ("book.toml", "waveform_start", "#", "needs waveform_start"),
-        ("book.toml", 'units = "mV/nT"', "", "names no unit"), ("book.toml", 'crs = "EPSG:32631"', "", "--crs"),
+        ("book.toml", 'units = "mV/nT"', "", "names no unit"),
+        ("book.toml", 'crs = "EPSG:32631"', "", "--crs"),
         ("book.toml", "amplitude = 1000", 'suesi = "suesi.log"', "needs sync.*S= 500 to 7599"),
-        ("book.toml", "amplitude = 1000", "amplitude = 1000\n[tows.L9]", "Tow L9 has under two fixes"),
+        (
+            "book.toml",
+            "amplitude = 1000",
+            "amplitude = 1000\n[tows.L9]",
+            "Tow L9 has under two fixes",
+        ),
         ("tables/receivers.csv", "-, ", "", "line 2: channels must name the 5"),
         ("tables/receivers.csv", "coil.csv", "", "Hy needs hy_sensitivity"),
         ("tables/receivers.csv", "Ex gain", "Ex gian", "Ex needs ex_gain"),
@@ -169,7 +181,7 @@ def test_clock_tags(tmp_path, year, tags, wrap, start, drift):
         ("tables/receivers.csv", "B.bin", "current.csv", "no Scripps logger file"),
         ("tables/receivers.csv", "\nB;", "\na;", "line 3.*id of its own"),
     ],
-)  # fmt: skip
+)
 def test_mistakes_are_named_before_anything_is_written(raw, tmp_path, file, old, new, message):
     encoding = "utf-16" if file.endswith("csv") else "utf-8"
     (raw / file).write_text((raw / file).read_text(encoding).replace(old, new), encoding)

@@ -39,19 +39,20 @@ def test_blocks_across_chunks(tmp_path):
     ("samples", "channels", "more", "message"),
     [
         ({"Ex": np.ones(9), "Ey": np.ones(9)}, {"Ex": 1}, {}, "give Ey a scale"),
-        ({"Ex": []}, {"Ex": 1}, {}, "no samples"), ({"Bx": np.ones(9)}, {"Bx": 1}, {}, "not one of"),
-        ({"Ex": np.ones((2, 9))}, {"Ex": 1}, {}, "1-D"), ({"Ex": np.ones(9)}, {"Ex": 1}, {"hedding": 1}, "hedding"),
+        ({"Ex": []}, {"Ex": 1}, {}, "no samples"),
+        ({"Bx": np.ones(9)}, {"Bx": 1}, {}, "not one of"),
+        ({"Ex": np.ones((2, 9))}, {"Ex": 1}, {}, "1-D"),
+        ({"Ex": np.ones(9)}, {"Ex": 1}, {"hedding": 1}, "hedding"),
         ({"Ex": [np.ones(9, int), np.ones(9)]}, {"Ex": 1}, {}, "one type"),
     ],
-)  # fmt: skip
-def test_a_mistake_leaves_no_finished_store(tmp_path, samples, channels, more, message):
+)
+def test_a_mistake_leaves_nothing_behind(tmp_path, samples, channels, more, message):
     with (
         pytest.raises(InputError, match=message),
         gpucsem.build_survey(tmp_path, water_conductivity=3) as survey,
     ):
         survey.add_receiver("A", samples, channels, **PLACE, **more)
-    with pytest.raises(InputError, match="unfinished"):
-        gpucsem.info(tmp_path)
+    assert list(tmp_path.iterdir()) == []
     with gpucsem.build_survey(tmp_path, water_conductivity=3) as survey:
         survey.add_receiver("B", {"Ex": [1, 2, 3]}, {"Ex": 1}, **PLACE)
     assert list(gpucsem.info(tmp_path)["receivers"]) == ["B"]

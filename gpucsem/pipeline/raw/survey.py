@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from gpucsem.location import Location, PathOrUrl
 from gpucsem.pipeline.raw.logbook import Inputs
 from gpucsem.pipeline.raw.scripps import ScrippsReceivers
 from gpucsem.pipeline.raw.tows import TowReader
+from gpucsem.progress import report_progress
 from gpucsem.store.builder import SurveyBuilder, root_attributes
 from gpucsem.store.output import open_output
 from gpucsem.store.survey import digest
@@ -50,15 +52,15 @@ def ingest_raw(
     files = list(inputs.files.values())
     job = digest([book.model_dump(mode="json"), [file.files() for file in files]])
     with open_output(url, *files) as output:
-        if output.holds(job) and not overwrite:
+        if output.holds(job, overwrite):
             return table
-        output.start("survey", job, overwrite)
+        output.start("survey", job, overwrite, __version__)
         builder = SurveyBuilder(output.build)
-        for name, arguments in tows.items():
-            builder.add_tow(name, **arguments)
-        for number, (name, arguments) in enumerate(receivers.items(), 1):
-            builder.add_receiver(name, **arguments)
-            log.info("Stored %s (%d of %d)", name, number, len(receivers))
+        units: list[Any] = [("tow", builder.add_tow, *item) for item in tows.items()]
+        units += [("receiver", builder.add_receiver, *item) for item in receivers.items()]
+        for number, (kind, add, name, arguments) in enumerate(units, 1):
+            output.journal.once((kind, name), partial(add, name, **arguments))
+            report_progress("Stored", f"{kind} {name}", number, len(units))
         kind = "scripps" if mth5_files is None else "mth5"
         history = [f"gpucsem {__version__} ingest {kind}"]
         output.commit("survey", attributes | {"history": history, "job": job})

@@ -1,0 +1,61 @@
+"""Messages on stderr: progress bars on a terminal, and plain lines elsewhere."""
+
+import logging
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+class Console(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self.draws_bars = sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
+        self.bar: Any = None
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if self.draws_bars and (progress := getattr(record, "progress", None)):
+            self._advance(progress)
+        elif record.levelno >= logging.INFO:
+            line = "Warning: " * (record.levelno >= logging.WARNING) + record.getMessage()
+            print(line, file=sys.stderr, flush=True)  # which a bar moves above itself
+
+    def _advance(self, progress: Any) -> None:
+        if self.bar is None:
+            from rich import console
+            from rich import progress as bars
+
+            self.bar = bars.Progress(
+                bars.TextColumn("{task.description:<12}"), bars.BarColumn(),
+                bars.MofNCompleteColumn(),
+                bars.TimeRemainingColumn(elapsed_when_finished=True),
+                bars.TextColumn("{task.fields[tense]}"),
+                console=console.Console(stderr=True), redirect_stdout=False,
+                speed_estimate_period=3600,  # a unit can take minutes
+            )  # fmt: skip
+            self.bar.add_task(
+                progress.stage, total=progress.total, completed=progress.done, tense=""
+            )
+            self.bar.start()
+        finished = progress.done >= progress.total
+        self.bar.update(0, completed=progress.done, tense="taken" if finished else "left")
+        if finished:
+            self.close_bar()
+
+    def close_bar(self) -> None:
+        if self.bar is not None:
+            self.bar.stop()
+            self.bar = None
+
+
+@contextmanager
+def logging_to(handler: Console) -> Iterator[None]:
+    log = logging.getLogger("gpucsem")
+    log.setLevel(logging.DEBUG)
+    log.addHandler(handler)
+    try:
+        yield
+    finally:
+        handler.close_bar()
+        log.removeHandler(handler)

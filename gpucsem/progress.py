@@ -1,0 +1,26 @@
+"""Progress travels as log records: lines of text, from which a terminal can also draw bars."""
+
+import logging
+from dataclasses import dataclass
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The attribute `progress` of such a record."""
+
+    stage: str
+    done: int
+    total: int
+
+
+def report_progress(stage: str, unit: str | None, done: int, total: int) -> None:
+    """Log that a unit is finished, or without one that a stage begins."""
+    extra = {"progress": Progress(stage, done, total)}
+    if unit is not None:
+        log.info("%s %s (%d of %d)", stage, unit, done, total, extra=extra)
+        return
+    if done:
+        log.info("Resuming: %s %d of %d in an earlier run.", stage.lower(), done, total)
+    log.debug("%s: %d to do", stage, total - done, extra=extra)

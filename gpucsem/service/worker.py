@@ -1,0 +1,79 @@
+"""The process of one job. Its stderr is the job's log."""
+
+import json
+import logging
+import sys
+import time
+import traceback
+from pathlib import Path
+from typing import Any
+
+import gpucsem
+from gpucsem.config import load_settings
+from gpucsem.errors import GpucsemError, IncompleteError
+from gpucsem.location import Location, redact
+from gpucsem.service.jobs import Jobs
+from gpucsem.service.roots import Roots
+
+log = logging.getLogger("gpucsem")
+
+
+class _ProgressRecorder(logging.Handler):
+    def __init__(self, jobs: Jobs, job: str) -> None:
+        super().__init__()
+        self.jobs, self.job = jobs, job
+        self.stage, self.began, self.first, self.recorded = "", 0.0, 0, 0.0
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if not (progress := getattr(record, "progress", None)):
+            return
+        now = time.monotonic()
+        if progress.stage != self.stage:
+            self.stage, self.began, self.first = progress.stage, now, progress.done
+        elif now - self.recorded < 0.2 and progress.done < progress.total:
+            return
+        self.recorded, count = now, progress.done - self.first
+        left = (now - self.began) / count * (progress.total - progress.done) if count else None
+        self.jobs.update(self.job, "running", **vars(progress), seconds_left=left)
+        if count:  # a job that gets further each time is never given up
+            self.jobs.update(self.job, crashes=0)
+
+
+def _run(jobs: Jobs, job: str, context: dict[str, Any]) -> None:
+    found, roots = jobs.get(job), Roots(context["roots"])
+    assert found
+    request, folder = found.request, Location(jobs.files(job))
+    source, output = roots.admit(request.input), roots.admit(request.output)
+    settings = load_settings(request.settings).model_dump() | {"run": context["run"]}
+    options = request.options | {"backend": request.backend, "overwrite": request.overwrite}
+    incomplete = None
+    try:
+        getattr(gpucsem, request.command)(source, output, settings, **options)
+    except IncompleteError as error:
+        incomplete = error  # the other receivers are still worth a report
+    (folder / "summary.json").write(json.dumps(gpucsem.info(output)).encode())
+    gpucsem.write_report(output, folder / "report.html")
+    if incomplete:
+        raise incomplete
+
+
+def main(folder: str, job: str) -> None:
+    jobs, lines = Jobs(Path(folder)), logging.StreamHandler()
+    lines.setLevel(logging.INFO)
+    lines.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+    log.setLevel(logging.DEBUG)
+    log.handlers += [lines, _ProgressRecorder(jobs, job)]
+    context = json.load(sys.stdin)
+    try:
+        _run(jobs, job, context)
+    except Exception as error:
+        expected = isinstance(error, GpucsemError)
+        log.error("%s", error if expected else redact(traceback.format_exc()))
+        message = str(error) if expected else "gpucsem met a fault of its own. See the log."
+        jobs.update(job, "running", state="failed", error=message)
+    else:
+        jobs.update(job, "running", state="succeeded")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

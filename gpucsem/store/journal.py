@@ -1,0 +1,70 @@
+"""The outcomes of finished units of work, which let a run that was cut short go on."""
+
+import hashlib
+import io
+import json
+import zipfile
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpucsem.errors import StorageError
+from gpucsem.location import Location
+
+Outcome = Mapping[str, Any]
+"""Named arrays. One with the key "failure" is kept, but its unit does not count as finished."""
+
+
+@dataclass(frozen=True)
+class Journal:
+    """Entries in `folder`, for the run whose id, `run`, is in the file `owner`."""
+
+    folder: Location
+    owner: Location
+    run: bytes
+
+    @classmethod
+    def claim(cls, folder: Location, owner: Location, run: str) -> "Journal":
+        owner.write(run.encode())
+        return cls(folder, owner, run.encode())
+
+    def check(self) -> None:
+        """Call before writing, so that the workers of a superseded run stop."""
+        if self.owner.read() != self.run:
+            raise StorageError(
+                f"This run no longer owns {self.owner}. Another run has taken the output over, "
+                "or a worker sees other storage under that path."
+            )
+
+    @staticmethod
+    def entry(*key: Any) -> str:
+        return hashlib.sha256(json.dumps(key).encode()).hexdigest()[:24]
+
+    def finished(self) -> set[str]:
+        return set(self.folder.children())
+
+    def has(self, entry: str) -> bool:
+        return (self.folder / entry).read(0, 1) is not None
+
+    def save(self, entry: str, outcome: Outcome) -> None:
+        """Record an outcome, after all else that its unit writes."""
+        data = io.BytesIO()
+        np.savez(data, **outcome)
+        (self.folder / (entry + ".failed" * ("failure" in outcome))).write(data.getbuffer())
+
+    def load(self, entry: str) -> dict[str, np.ndarray]:
+        data = (self.folder / entry).read() or (self.folder / f"{entry}.failed").read()
+        try:
+            with np.load(io.BytesIO(data or b""), allow_pickle=False) as arrays:
+                return dict(arrays)
+        except (zipfile.BadZipFile, ValueError, EOFError):
+            raise StorageError(
+                f"{self.folder / entry} is lost or corrupt. Delete it, and run the command again."
+            ) from None
+
+    def once(self, key: tuple[str, ...], action: Callable[[], object]) -> None:
+        if not self.has(entry := self.entry(*key)):
+            action()
+            self.save(entry, {})
