@@ -140,6 +140,14 @@ class Location:
         """Return the bytes, or None if there is no such file."""
         return self._attempt("read", lambda: self.fs.cat_file(self.path, start=start, end=stop))
 
+    def prefetch(self) -> bool:
+        """Ask the kernel to read a local file into its cache, and tell whether that is possible."""
+        if not (self.is_local and hasattr(os, "posix_fadvise")):
+            return False
+        with suppress(OSError), open(self.path, "rb", buffering=0) as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_WILLNEED)
+        return True
+
     def size(self) -> int:
         """Return the size of a file that the user named."""
         info = self._attempt("read", lambda: self.fs.info(self.path))

@@ -1,5 +1,7 @@
 """The `gpucsem` command."""
 
+import atexit
+import gc
 import io
 import sys
 
@@ -10,6 +12,9 @@ from gpucsem.errors import GpucsemError
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. A user's mistake ends in one message and exit status 1."""
+    if arguments is None:  # a process of its own, in which imports need no garbage collection
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):  # ids may hold letters that the locale lacks
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -1,12 +1,16 @@
 """Horizontal fields on a layered seabed under a sea and air, from a finite wire in the sea."""
 
+from contextlib import closing
 from dataclasses import dataclass
+from functools import lru_cache
 
 import libdlf
 import numpy as np
 
 from gpucsem.conventions import MU_0
 from gpucsem.earth.wholespace import wire_fields, wire_points
+
+_KEPT = 64
 
 
 @dataclass(frozen=True)
@@ -26,19 +30,74 @@ def _medium(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return vertical wavenumbers and admittances, each (TM or TE, n_frequency, *kappa.shape)."""
     i_omega_mu = 2j * np.pi * MU_0 * np.reshape(frequency, (-1,) + (1,) * kappa.ndim)
-    gamma = np.sqrt(np.stack([anisotropy * kappa, kappa])[:, None] ** 2 - i_omega_mu * conductivity)
-    return gamma, np.stack([conductivity / gamma[0], -gamma[1] / i_omega_mu])
+    te = np.sqrt(kappa**2 - i_omega_mu * conductivity)
+    tm = te if anisotropy == 1 else np.sqrt((anisotropy * kappa) ** 2 - i_omega_mu * conductivity)
+    return np.stack([tm, te]), np.stack([conductivity / tm, -te / i_omega_mu])
+
+
+class Layers:
+    """Seabeds at fixed wavenumbers. A fit changes one layer at a time, so the others are kept."""
+
+    def __init__(self, kappa: np.ndarray, frequency: np.ndarray) -> None:
+        self._medium = lru_cache(_KEPT)(
+            lambda sigma, ratio: _medium(sigma, kappa, frequency, ratio)
+        )
+        self._decay = lru_cache(_KEPT)(self._two_way_decay)
+        self.admittance = lru_cache(_KEPT)(self._admittance)
+
+    def close(self) -> None:
+        """Free the arrays now: the caches refer to this object, so it outlives its use."""
+        for kept in (self._medium, self._decay, self.admittance):
+            kept.cache_clear()
+
+    def _two_way_decay(
+        self, conductivity: float, anisotropy: float, thickness: float
+    ) -> np.ndarray:
+        return np.exp(-2 * self._medium(conductivity, anisotropy)[0] * thickness)
+
+    def _admittance(self, seabed: Seabed) -> np.ndarray:
+        (top, *deeper), anisotropy = seabed.conductivities, seabed.anisotropy
+        own = self._medium(top, anisotropy)[1]
+        if not deeper:
+            return own
+        below = self.admittance(Seabed(tuple(deeper), tuple(seabed.thicknesses[1:]), anisotropy))
+        echo = (own - below) / (own + below) * self._decay(top, anisotropy, seabed.thicknesses[0])
+        return own * (1 - echo) / (1 + echo)
 
 
 def seabed_admittance(seabed: Seabed, kappa: np.ndarray, frequency: np.ndarray) -> np.ndarray:
     """Return the admittance of all layers, seen from above, shaped as in `_medium`."""
-    _, below = _medium(seabed.conductivities[-1], kappa, frequency, seabed.anisotropy)
-    layers = zip(seabed.conductivities[-2::-1], seabed.thicknesses[::-1], strict=True)
-    for conductivity, thickness in layers:
-        gamma, own = _medium(conductivity, kappa, frequency, seabed.anisotropy)
-        echo = (own - below) / (own + below) * np.exp(-2 * gamma * thickness)
-        below = own * (1 - echo) / (1 + echo)
-    return below
+    with closing(Layers(kappa, frequency)) as layers:
+        return layers._admittance(seabed)
+
+
+class Water:
+    """A sea of some conductivity and depth, with sources at some heights, over any seabed."""
+
+    def __init__(
+        self,
+        water: tuple[float, float],
+        kappa: np.ndarray,
+        frequency: np.ndarray,
+        heights: np.ndarray,
+    ) -> None:
+        conductivity, depth = water
+        (gamma, _), self.sea = _medium(conductivity, kappa, frequency)
+        _, air = _medium(0.0, kappa, frequency)
+        above = (self.sea - air) / (self.sea + air)
+        height = np.reshape(heights, (-1,) + (1,) * self.sea.ndim)
+        self.direct = -np.exp(-gamma * height) / (2 * self.sea)
+        self.incident = self.direct * (1 + above * np.exp(-2 * gamma * (depth - height)))
+        self.round_trip = above * np.exp(-2 * gamma * depth)
+
+    def kernel(self, admittance: np.ndarray, kind: str, with_direct: bool = True) -> np.ndarray:
+        """Return "E" or "H" on the seabed: (height, TM or TE, n_frequency, *kappa.shape)."""
+        below = (self.sea - admittance) / (self.sea + admittance)
+        total = self.incident * (
+            (1 + below if kind == "E" else 1 - below) / (1 - self.round_trip * below)
+        )
+        total = total if with_direct else total - self.direct
+        return total if kind == "E" else self.sea * total
 
 
 def water_kernels(
@@ -53,16 +112,8 @@ def water_kernels(
 
     `water` is the sea's conductivity and depth, and `heights` are those of the source.
     """
-    conductivity, depth = water
-    (gamma, _), sea = _medium(conductivity, kappa, frequency)
-    _, air = _medium(0.0, kappa, frequency)
-    below, above = (sea - admittance) / (sea + admittance), (sea - air) / (sea + air)
-    height = np.reshape(heights, (-1,) + (1,) * sea.ndim)
-    direct = -np.exp(-gamma * height) / (2 * sea)
-    down = direct * (1 + above * np.exp(-2 * gamma * (depth - height)))
-    down /= 1 - above * below * np.exp(-2 * gamma * depth)
-    omitted = 0.0 if with_direct else direct
-    return np.stack([down * (1 + below) - omitted, sea * (down * (1 - below) - omitted)], axis=2)
+    sea = Water(water, kappa, frequency, heights)
+    return np.stack([sea.kernel(admittance, kind, with_direct) for kind in "EH"], axis=2)
 
 
 def seabed_fields(

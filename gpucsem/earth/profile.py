@@ -4,7 +4,7 @@ import libdlf
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from gpucsem.earth.layered import Seabed, seabed_admittance, water_kernels
+from gpucsem.earth.layered import Seabed, Water, seabed_admittance
 from gpucsem.earth.wholespace import wire_points
 
 _BASE, _J0, _J1 = libdlf.hankel.key_201_2009()
@@ -65,6 +65,7 @@ class Profile:
             blend = make_interp_spline(self.heights, np.eye(3), k=2)(height)
         self.line = (blend[..., None] * line[:, None]).reshape(len(x), -1)
         self.ends = (blend[..., None] * ends[:, :, None]).reshape(2, len(x), -1)
+        self.sea = Water(water, grid.kappa, frequency, self.heights)
 
     def admittance(self, seabed: Seabed) -> np.ndarray:
         """Return the costly part, which profiles of one grid and frequencies can share."""
@@ -72,10 +73,9 @@ class Profile:
 
     def field(self, admittance: np.ndarray, kind: str) -> np.ndarray:
         """Return x and y of "E" or "H" (n, n_frequency, 2), per unit moment."""
-        kernels = water_kernels(
-            self.water, admittance, self.grid.kappa, self.frequency, self.heights
-        )
-        tm, te = kernels[:, :, "EH".index(kind)].transpose(1, 0, 3, 2)  # (height, kappa, frequency)
+        tm, te = self.sea.kernel(admittance, kind).transpose(
+            1, 0, 3, 2
+        )  # (height, kappa, frequency)
         count = len(self.frequency)
         x, y = _times(self.ends, _times(self.grid.j1, tm - te).reshape(-1, count))
         x = x + _times(self.line, _times(self.grid.j0, te).reshape(-1, count))

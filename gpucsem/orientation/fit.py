@@ -6,6 +6,7 @@ as a floor.
 """
 
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -13,7 +14,7 @@ import numpy as np
 from scipy.optimize import approx_fprime, least_squares
 
 from gpucsem.conventions import angle_difference, to_frame, wrap_heading
-from gpucsem.earth.layered import Seabed
+from gpucsem.earth.layered import Layers, Seabed
 from gpucsem.earth.profile import HankelGrid, Profile
 from gpucsem.orientation.passage import Passage
 from gpucsem.orientation.zero_offset import fundamental
@@ -63,7 +64,11 @@ def fit_heading(
 
     `start` is the heading, and the delays by passage number, known from the closest approach.
     """
-    problem = _Problem(passages, kind, offsets)
+    with closing(_Problem(passages, kind, offsets)) as problem:
+        return _best_fit(problem, start)
+
+
+def _best_fit(problem: "_Problem", start: tuple[float, dict[int, float]] | None) -> Fit | None:
     if sum(np.count_nonzero(data.weight) for data in problem.data) < _FEWEST_DATA:
         return None
     heading, delay = problem.matched_start()
@@ -116,16 +121,25 @@ class _Problem:
             self.data.append(
                 _Data(number, profile, known, weight, passage.antenna_heading[rows], segment)
             )
+        self.layers = {
+            data.profile.frequency.tobytes(): Layers(grid.kappa, data.profile.frequency)
+            for data in self.data
+        }
         self.model = lru_cache(maxsize=4 * _N_EARTH)(self._model)
+
+    def close(self) -> None:
+        """Free what is cached, without waiting for the garbage collector."""
+        self.model.cache_clear()
+        for layers in self.layers.values():
+            layers.close()
+        self.data = []
 
     def _model(self, earth: tuple[float, ...]) -> list[np.ndarray]:
         """Return each tow's north and east components, (2, n_source, n_frequency)."""
-        admittances, fields = {}, []
+        seabed, fields = _seabed(earth), []
         for data in self.data:
-            key = data.profile.frequency.tobytes()
-            if key not in admittances:
-                admittances[key] = data.profile.admittance(_seabed(earth))
-            field = data.profile.field(admittances[key], self.kind)
+            admittance = self.layers[data.profile.frequency.tobytes()].admittance(seabed)
+            field = data.profile.field(admittance, self.kind)
             fields.append(
                 np.array(to_frame(field[..., 0], field[..., 1], -data.antenna_heading[:, None]))
             )

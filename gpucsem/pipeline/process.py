@@ -7,7 +7,6 @@ from gpucsem import __version__
 from gpucsem.config import Settings
 from gpucsem.errors import IncompleteError, SettingsError
 from gpucsem.location import Location, PathOrUrl
-from gpucsem.pipeline.orienting import OrientingStage, require_headings
 from gpucsem.pipeline.scheduling import Runner
 from gpucsem.pipeline.stacking import StackingStage
 from gpucsem.store import nodes
@@ -37,6 +36,8 @@ def run_process(
     is_survey = attributes["gpucsem_format"] == "survey"
     if until and not is_survey:
         raise SettingsError(f"{root} holds stacks already. Leave out --until to orient them.")
+    if not until:  # SciPy's optimisers take long to import
+        from gpucsem.pipeline.orienting import OrientingStage, require_headings
     stage: StackingStage | OrientingStage
     if is_survey:
         stage = StackingStage(Survey(root), settings)

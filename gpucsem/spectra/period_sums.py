@@ -15,10 +15,13 @@ import numpy as np
 from gpucsem.backend import array_module
 from gpucsem.backend.compiled import cpu_kernel
 from gpucsem.backend.kernels import SAMPLE_TYPES, blocks_for, launch
+from gpucsem.backend.vectors import TILE_COLUMNS, TILE_ROWS, multiply_tile
 from gpucsem.conventions import Array
 
 KERNEL = Path(__file__).with_suffix(".cu")
 _PERIODS_PER_BLOCK, _HARMONICS_PER_BLOCK = 16, 8  # as in the kernel
+_GROUP, _VECTOR = TILE_COLUMNS // 2, 16  # harmonics and samples at a time, on the CPU
+_U1, _U2, _U3 = np.arange(1, 4, dtype=np.uint64)
 
 LOW, HIGH, FLAT, FLAT_TOP = range(4)
 """Columns of the health check: the extremes, whether the period has a constant stretch, and
@@ -94,61 +97,75 @@ def period_sums(samples: Array, first: Array, basis: Basis, sums: Array, health:
 def _period_sums(
     samples: Array, first: Array, table: Array, core: int, stretch: int, sums: Array, health: Array
 ) -> None:
-    # Four periods at a time share each load of the table, and the padded length needs no
-    # scalar remainder loop.
-    half, n_row = core // 2, table.shape[0]
-    padded = (half + 15) // 16 * 16
-    weights = np.zeros((n_row, 4, padded))
+    half, n_row, n_period = core // 2, table.shape[0], len(first) - 1
+    n_group = (n_row + _GROUP - 1) // _GROUP
+    weights = np.zeros((n_group, 2, half, 2 * _GROUP))  # for the even part, and for the odd
     for row in range(n_row):
-        for column in range(4):
-            for j in range(half):
-                weights[row, column, j] = table[row, column, half + j]
-    even, odd = np.zeros((4, padded)), np.zeros((4, padded))
-    n_period = len(first) - 1
-    for start in range(0, n_period, 4):
-        group = min(4, n_period - start)
-        for g in range(group):
-            x = samples[first[start + g] - first[0] : first[start + g + 1] - first[0]]
-            _fold(x[:half], x[half:core], even[g], odd[g])
-            _check(x, stretch, health[start + g])
-        for row in range(n_row):
-            _dot_four(even, weights[row, 0], weights[row, 3], sums, start, group, row, 0, 3)
-            _dot_four(odd, weights[row, 1], weights[row, 2], sums, start, group, row, 1, 2)
-        for k in range(start, start + group):
-            for j in range(core, first[k + 1] - first[k]):
-                value = np.float64(samples[first[k] - first[0] + j])
-                for row in range(n_row):
-                    for column in range(4):
-                        sums[k, row, column] += value * table[row, column, j]
+        group, at = row // _GROUP, row % _GROUP * 2
+        for j in range(half):
+            weights[group, 0, j, at] = table[row, 0, half + j]
+            weights[group, 0, j, at + 1] = table[row, 3, half + j]
+            weights[group, 1, j, at] = table[row, 1, half + j]
+            weights[group, 1, j, at + 1] = table[row, 2, half + j]
+    beyond = np.ascontiguousarray(table[:, :, core:].transpose(2, 0, 1)).reshape(-1, 4 * n_row)
+    flat = sums.reshape(n_period, 4 * n_row)
+    even, odd = np.zeros((TILE_ROWS, half)), np.zeros((TILE_ROWS, half))
+    a, b = np.empty((TILE_ROWS, TILE_COLUMNS)), np.empty((TILE_ROWS, TILE_COLUMNS))
+    for start in range(0, n_period, TILE_ROWS):
+        count = min(TILE_ROWS, n_period - start)
+        for g in range(count):
+            begin, n = first[start + g] - first[0], first[start + g + 1] - first[start + g]
+            _fold(samples, begin + half, half, even, odd, g)
+            if _extremes(samples, begin, n, health, start + g):
+                _check(samples[begin : begin + n], stretch, health[start + g])
+        for group in range(n_group):
+            multiply_tile(even, weights, 2 * group, a)
+            multiply_tile(odd, weights, 2 * group + 1, b)
+            for g in range(count):
+                for r in range(min(_GROUP, n_row - group * _GROUP)):
+                    k, at = np.uint64(start + g), np.uint64(4 * (group * _GROUP + r))
+                    flat[k, at], flat[k, at + _U3] = a[g, 2 * r], a[g, 2 * r + 1]
+                    flat[k, at + _U1], flat[k, at + _U2] = b[g, 2 * r], b[g, 2 * r + 1]
+        for k in range(start, start + count):
+            for j in range(first[k + 1] - first[k] - core):
+                value = np.float64(samples[first[k] - first[0] + core + j])
+                for column in range(4 * n_row):
+                    flat[k, column] += value * beyond[j, column]
+
+
+# The next two loop over whole vectors and then over the last one again, which is far quicker
+# than a scalar remainder. Unsigned indices have no wrap-around check, which lets them vectorise.
 
 
 @cpu_kernel
-def _fold(before: Array, after: Array, even: Array, odd: Array) -> None:
-    last = len(after) - 1
-    for j in range(len(after)):
-        # An unsigned index has no wrap-around check, so the loop vectorises.
-        late, early = np.float64(after[j]), np.float64(before[np.uint64(last - j)])
-        even[j] = late + early
-        odd[j] = late - early
+def _fold(samples: Array, middle: int, half: int, even: Array, odd: Array, g: int) -> None:
+    whole = half // _VECTOR * _VECTOR
+    for begin, n in ((0, whole), (max(half - _VECTOR, 0), min(half, _VECTOR))):
+        for i in range(n):
+            j = begin + i
+            late = np.float64(samples[np.uint64(middle + j)])
+            early = np.float64(samples[np.uint64(middle - 1 - j)])
+            even[g, np.uint64(j)], odd[g, np.uint64(j)] = late + early, late - early
 
 
 @cpu_kernel
-def _dot_four(
-    x: Array, u: Array, v: Array, sums: Array, start: int, group: int, row: int, cu: int, cv: int
-) -> None:
-    u0 = u1 = u2 = u3 = v0 = v1 = v2 = v3 = 0.0
-    for j in range(len(u)):
-        u0 += x[0, j] * u[j]
-        u1 += x[1, j] * u[j]
-        u2 += x[2, j] * u[j]
-        u3 += x[3, j] * u[j]
-        v0 += x[0, j] * v[j]
-        v1 += x[1, j] * v[j]
-        v2 += x[2, j] * v[j]
-        v3 += x[3, j] * v[j]
-    for g in range(group):
-        sums[start + g, row, cu] = (u0, u1, u2, u3)[g]
-        sums[start + g, row, cv] = (v0, v1, v2, v3)[g]
+def _extremes(samples: Array, first: int, size: int, health: Array, k: int) -> bool:
+    """Fill in a period's health, and tell whether three equal samples call for `_check`."""
+    if size < 2 * _VECTOR + 2:
+        return True
+    low = min(samples[first + size - 2], samples[first + size - 1])
+    high = max(samples[first + size - 2], samples[first + size - 1])
+    triples, step = np.int32(0), 2 * _VECTOR
+    for begin, n in ((first, (size - 2) // step * step), (first + size - 2 - step, step)):
+        for i in range(n):
+            j = np.uint64(begin + i)
+            x = samples[j]
+            low, high = min(low, x), max(high, x)
+            triples = np.int32(
+                triples | np.int32((x == samples[j + _U1]) & (x == samples[j + _U2]))
+            )
+    health[k, LOW], health[k, HIGH], health[k, FLAT], health[k, FLAT_TOP] = low, high, 0.0, np.nan
+    return triples != 0
 
 
 @cpu_kernel

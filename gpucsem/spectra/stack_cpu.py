@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from gpucsem.backend.compiled import cpu_kernel
+from gpucsem.backend.vectors import order_rows
 from gpucsem.conventions import Array
 from gpucsem.flags import DataFlag
 
@@ -22,10 +23,7 @@ def _medians(values: Array, rows: int, network: Array, counts: Array, out: Array
     for pair in range(len(network)):
         i, j = network[pair, 0], network[pair, 1]
         if j < rows:
-            for s in range(values.shape[1]):
-                a, b = values[i, s], values[j, s]
-                values[i, s] = a if a < b else b
-                values[j, s] = b if a < b else a
+            order_rows(values, i, j)
     for s in range(len(counts)):
         n = counts[s]
         out[s] = (values[(n - 1) // 2, s] + values[n // 2, s]) / 2 if n else 0.0

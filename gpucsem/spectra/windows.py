@@ -4,7 +4,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Protocol
+from itertools import pairwise
+from typing import Protocol, TypeGuard
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from gpucsem.spectra.periods import Periods
 from gpucsem.spectra.screening import screen_periods
 from gpucsem.spectra.triangle import triangle
 
+_PERIODS_WORTH_LENDING = 200
+
 Block = tuple[slice, Array, Array]
 """Window numbers, phasors (n_window, n_channel, n_harmonic) and `DataFlag` bits (n_window,
 n_channel), on the backend. A flagged phasor has no meaning."""
@@ -30,6 +33,13 @@ class Samples(Protocol):
     dtype: np.dtype
 
     def read_into(self, start: int, out: np.ndarray) -> None: ...
+
+
+class ChunkedSamples(Samples, Protocol):
+    chunk: int
+
+    def view(self, start: int, stop: int) -> np.ndarray:
+        """Lend samples of one chunk, until the next read."""
 
 
 @dataclass(frozen=True)
@@ -132,13 +142,12 @@ class WindowStream:
             if end <= begin:
                 continue
             recorded[c, begin:end] = True
-            count = int(first[end] - first[begin]) + self.extra_samples
-            fill = partial(trace.samples.read_into, int(first[begin]))
-            samples = uploader.upload(count, trace.samples.dtype, fill)
-            part = Periods(periods.first[begin : end + 1], periods.lag[begin : end + 1])
-            period_sums(samples, part.first, self.basis, sums[c, begin:end], health[c, begin:end])
-            if self.fft and phasors is not None:
-                phasors[begin:end, c] = self.fft.phasors(samples, part)
+            for a, b in pairwise(self._cuts(trace.samples, first, begin, end)):
+                samples = self._load(uploader, trace.samples, int(first[a]), int(first[b]))
+                part = Periods(periods.first[a : b + 1], periods.lag[a : b + 1])
+                period_sums(samples, part.first, self.basis, sums[c, a:b], health[c, a:b])
+                if self.fft and phasors is not None:
+                    phasors[a:b, c] = self.fft.phasors(samples, part)
         if not recorded.all():
             health = xp.where(xp.asarray(recorded)[..., None], health, np.nan)
         flags = screen_periods(sums, health, self.rails, self.detect_flat)
@@ -147,6 +156,26 @@ class WindowStream:
         if carried is not None:
             sums[:, 0], flags[:, 0] = carried
         return sums, flags, phasors
+
+    def _lends(self, samples: Samples) -> TypeGuard["ChunkedSamples"]:
+        """Tell whether to work on samples where they were decoded, which saves the CPU a copy."""
+        long_chunks = getattr(samples, "chunk", 0) > _PERIODS_WORTH_LENDING * self.basis.length
+        return long_chunks and not self.fft and not self.backend.on_device
+
+    def _cuts(self, samples: Samples, first: np.ndarray, begin: int, end: int) -> list[int]:
+        """Split periods into runs within one chunk, and single ones that straddle two."""
+        if not self._lends(samples):
+            return [begin, end]
+        size = samples.chunk
+        edges = np.arange(first[begin] // size * size + size, first[end], size)
+        straddling = np.searchsorted(first, edges, "right") - 1
+        return sorted({begin, end, *straddling.tolist(), *(straddling + 1).tolist()})
+
+    def _load(self, uploader: Uploader, samples: Samples, start: int, stop: int) -> Array:
+        if self._lends(samples) and start // samples.chunk == (stop - 1) // samples.chunk:
+            return samples.view(start, stop)
+        fill = partial(samples.read_into, start)
+        return uploader.upload(stop - start + self.extra_samples, samples.dtype, fill)
 
     def _undo_gain_changes(self, first: np.ndarray, windows: Array, flags: Array) -> None:
         xp = self.backend.xp

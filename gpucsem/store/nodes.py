@@ -123,7 +123,7 @@ def create_array(
     """
     shape = tuple(dimensions.values())
     draft_files: dict[str, Any] = {}
-    draft: Any = zarr.create_array(
+    zarr.create_array(
         draft_files,
         shape=shape,
         dtype=dtype,
@@ -133,9 +133,8 @@ def create_array(
         dimension_names=list(dimensions),
         attributes={**(attributes or {}), "all_chunks_stored": True},
     )
-    (node / "zarr.json").write(draft_files["zarr.json"].to_bytes())
-    path = zarr.storage.StorePath(LocationStore(node))
-    return zarr.Array(zarr.AsyncArray(draft.metadata, path, {"write_empty_chunks": True}))
+    (node / "zarr.json").write(metadata := draft_files["zarr.json"].to_bytes())
+    return open_array(node, json.loads(metadata))
 
 
 def write_array(node: Location, dimensions: Iterable[str], values: Any, **attributes: Any) -> None:
@@ -150,8 +149,17 @@ def write_array(node: Location, dimensions: Iterable[str], values: Any, **attrib
     create_array(node, sizes, values.dtype, attributes=attributes)[...] = values
 
 
-def open_array(node: Location) -> Any:
-    return zarr.open_array(LocationStore(node), mode="r+", zarr_format=3)
+def open_array(node: Location, metadata: dict[str, Any] | None = None) -> Any:
+    """Open an array, without a request if its metadata are given."""
+    described: Any = metadata or read_metadata(node)
+    if described is None:
+        raise FileNotFoundError(f"{node}/zarr.json is missing")
+    path = zarr.storage.StorePath(LocationStore(node))
+    return zarr.Array(
+        zarr.AsyncArray(
+            described, path, {"write_empty_chunks": "all_chunks_stored" in described["attributes"]}
+        )
+    )
 
 
 def read_array(node: Location, selection: Any = ...) -> np.ndarray:

@@ -15,6 +15,7 @@ from gpucsem.location import Location
 from gpucsem.store.nodes import create_array, open_array
 
 _ABSENT_IN_SHARD = 2**64 - 1
+_CRC_RESIDUE = 0x48674BC7  # the CRC32C of any data followed by their own, so none need be copied
 _AHEAD_BYTES, _AHEAD_CHUNKS = 2**23, 16  # of each channel
 _FETCHERS = ThreadPoolExecutor(64, "gpucsem-read")
 
@@ -22,11 +23,11 @@ _FETCHERS = ThreadPoolExecutor(64, "gpucsem-read")
 class SampleReader:
     """A 1-D array of any chunking and codecs. Blosc chunks are decoded straight into place."""
 
-    def __init__(self, node: Location, label: str) -> None:
+    def __init__(self, node: Location, label: str, metadata: dict[str, Any] | None = None) -> None:
         self.node, self.label = node, label
         try:
-            array = open_array(node)
-        except (ValueError, TypeError, KeyError) as error:
+            array = open_array(node, metadata)
+        except (ValueError, TypeError, KeyError, FileNotFoundError) as error:
             raise InputError(f"{label}: {node} is not a Zarr array ({error}).") from None
         if array.ndim != 1 or array.dtype.kind not in "iuf":
             raise InputError(f"{label} must be a 1-D array of integers or floats.")
@@ -44,7 +45,7 @@ class SampleReader:
         )
         self.held, self.buffer = -1, np.empty(0, self.dtype)
         self.last = -1
-        self.ahead: dict[int, Future] = {}
+        self.ahead: dict[int, Future | None] = {}
 
     def expect(self, stop: int) -> None:
         """Let reads run ahead of `read_into`, up to this sample."""
@@ -59,20 +60,27 @@ class SampleReader:
             target = out[begin - start : end - start]
             if end - begin == self.chunk:
                 self._decode(index, target)
-                continue
-            if self.held != index:
-                if not self.buffer.size:
-                    self.buffer = np.empty(self.chunk, self.dtype)
-                self._decode(index, self.buffer)
-                self.held = index
-            target[:] = self.buffer[begin - origin : end - origin]
+            else:
+                target[:] = self.view(begin, end)
+
+    def view(self, start: int, stop: int) -> np.ndarray:
+        """Lend samples that lie in one chunk, until the next read."""
+        index, offset = divmod(start, self.chunk)
+        if self.held != index:
+            if not self.buffer.size:
+                self.buffer = np.empty(self.chunk, self.dtype)
+            self._decode(index, self.buffer)
+            self.held = index
+        return self.buffer[offset : offset + stop - start]
 
     def request(self, index: int) -> None:
         """Start fetching the expected chunks from this one on, as far as memory allows."""
         depth = min(max(_AHEAD_BYTES // (self.chunk * self.dtype.itemsize), 1), _AHEAD_CHUNKS)
         for later in range(index, min(index + depth, self.last + 1)):
             if later not in self.ahead:
-                self.ahead[later] = _FETCHERS.submit(self._fetch, later)
+                # A hint to the kernel costs less than a thread, and no memory.
+                hinted = self.direct and self._file(later).prefetch()
+                self.ahead[later] = None if hinted else _FETCHERS.submit(self._fetch, later)
 
     def _file(self, index: int) -> Location:
         return self.node / self.metadata.encode_chunk_key((index // self.per_file,))
@@ -109,12 +117,14 @@ class SampleReader:
             raise self._corrupt(index, error) from None
 
     def _decode_blosc(self, data: bytes, out: np.ndarray) -> None:
-        if len(self.codecs) == 3:
-            data, checksum = data[:-4], data[-4:]
-            if google_crc32c.value(data) != int.from_bytes(checksum, "little"):
-                raise ValueError("wrong checksum")
+        checked = len(self.codecs) == 3
+        if checked and google_crc32c.value(data) != _CRC_RESIDUE:
+            raise ValueError("wrong checksum")
         decoded, _, stored = struct.unpack_from("<III", data, 4)
-        if (decoded, stored) != (out.nbytes, len(data)):  # Blosc would read past the end
+        if (decoded, stored) != (
+            out.nbytes,
+            len(data) - 4 * checked,
+        ):  # Blosc would read past the end
             raise ValueError("wrong size")
         blosc.decompress(data, out)
 

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, Self, TypeVar
 
@@ -97,11 +97,15 @@ def _validate(kind: type[Kind], values: Mapping[str, Any], label: str) -> Kind:
         raise InputError(f"{label}: {explain(error, kind, 'attribute')}") from None
 
 
-def _read_attributes(kind: type[Kind], node: Location, label: str) -> Kind:
+def _read_metadata(node: Location, label: str) -> dict[str, Any]:
     metadata = nodes.read_metadata(node)
     if metadata is None:
         raise InputError(f"{label}: {node}/zarr.json is missing. Add it, or restore it.")
-    return _validate(kind, metadata["attributes"], label)
+    return metadata
+
+
+def _read_attributes(kind: type[Kind], node: Location, label: str) -> Kind:
+    return _validate(kind, _read_metadata(node, label)["attributes"], label)
 
 
 @dataclass(frozen=True)
@@ -111,9 +115,11 @@ class Receiver:
     attributes: ReceiverAttributes
     channels: dict[str, ChannelAttributes]
     n_sample: int
+    metadata: dict[str, dict[str, Any]] = field(default_factory=dict)  # of the channels' arrays
 
     def samples(self, channel: str) -> SampleReader:
-        return SampleReader(self.node / channel, f"Receiver {self.id}, channel {channel}")
+        label = f"Receiver {self.id}, channel {channel}"
+        return SampleReader(self.node / channel, label, self.metadata.get(channel))
 
 
 @dataclass(frozen=True)
@@ -153,16 +159,18 @@ class Survey:
         node, label = self.root / "receivers" / name, f"Receiver {name}"
         attributes = _read_attributes(ReceiverAttributes, node, label)
         present = nodes.child_names(self.root, f"receivers/{name}")
-        channels, sizes = {}, []
+        channels, metadata, sizes = {}, {}, []
         for channel in (c for c in COMPONENTS if c in present):
             own = f"{label}, channel {channel}"
-            channels[channel] = _read_attributes(ChannelAttributes, node / channel, own)
+            found = _read_metadata(node / channel, own)
+            channels[channel] = _validate(ChannelAttributes, found["attributes"], own)
+            metadata[channel] = found | {"attributes": {}}
             if channels[channel].scale == 0:
                 raise InputError(f"{own}: the attribute scale is 0. Give the units per count.")
-            sizes.append(SampleReader(node / channel, own).size)
+            sizes.append(SampleReader(node / channel, own, metadata[channel]).size)
         if not channels:
             raise InputError(f"{label} has none of the channels {', '.join(COMPONENTS)}.")
-        return Receiver(name, node, attributes, channels, max(sizes))
+        return Receiver(name, node, attributes, channels, max(sizes), metadata)
 
     def tow(self, name: str) -> Tow:
         node, label = self.root / "tows" / name, f"Tow {name}"
