@@ -14,6 +14,9 @@ lint: .venv/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+benchmark: .venv/.benchmark
+	$(BIN)/python -m benchmarks $(ARGS)
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
@@ -23,4 +26,8 @@ $(BIN)/python:
 
 .venv/.test: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable ".[test]"
+	touch $@ .venv/.runtime
+
+.venv/.benchmark: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[benchmark]"
 	touch $@ .venv/.runtime

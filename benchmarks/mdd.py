@@ -1,6 +1,6 @@
 """MDD's accuracy, and its inverse beside PyLops at equal accuracy.
 
-Needs `pip install pylops`. Run: python -m benchmarks.mdd [FIGURE.png]
+Run: python -m benchmarks.mdd [FIGURE.png]
 """
 
 import os

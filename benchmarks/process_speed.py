@@ -1,18 +1,18 @@
-"""Time `gpucsem process --until stack` beside reading the same store with zarr-python alone.
+"""Time `gpucsem process --until stack` beside zarr-python just reading, and beside a SciPy script.
 
 The store has 12 receivers × 4 int32 channels × 4 days at 62.5 Hz: 1.04e9 samples, in Blosc lz4
-chunks of 2²⁰. Both sides are whole commands with a warm file cache, and take turns.
+chunks of 2²⁰. All are whole commands with a warm file cache, and take turns.
 """
 
 import argparse
-import os
-import shutil
-import statistics
-import subprocess
 import sys
 import tempfile
-import time
+from collections.abc import Iterator
 from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1]))  # so that it also runs as a script
+
+from benchmarks.timing import HERE, Row, has_device, in_turns, measure, print_rows
 
 READ = """
 import sys, zarr
@@ -22,55 +22,25 @@ for _, receiver in zarr.open_group(sys.argv[1], mode="r")["receivers"].groups():
 """
 
 
-def write_survey(path: Path, receivers: int, days: float) -> None:
-    import numpy as np
-    import zarr
-
-    def wave(rate: float) -> np.ndarray:
-        phase = 2 * np.pi * np.arange(4 * rate) / (4 * rate)
-        period = sum(np.sin(n * phase) * 1000 / n**0.5 for n in range(1, 14, 2))
-        return np.resize(period.astype(np.float32), int(seconds * rate))
-
-    seconds, start = days * 86400, "2026-01-01T00:00:00Z"
-    root = zarr.open_group(path, mode="w")
-    root.attrs.update(gpucsem_format="survey", format_version=1, water_conductivity=3.3)
-    layout = {
-        "chunks": (2**20,),
-        "compressors": zarr.codecs.BloscCodec(cname="lz4", shuffle="shuffle"),
-    }
-    tow = root.create_group("tows/L1", attributes={"dipole_length": 250, "period": 4})
-    tow.create_array(
-        "current", data=wave(20), attributes={"sample_rate": 20, "start_time": start}, **layout
+def rows(survey: Path, results: Path) -> Iterator[Row]:
+    process = ["-m", "gpucsem", "process", survey, results, "--until", "stack"]
+    commands = {"read": ["-c", READ, survey], "cpu": process, "help": ["-m", "gpucsem", "--help"]}
+    if has_device():
+        commands |= {"cpu": [*process, "--backend", "numpy"], "gpu": process}
+    found = in_turns(commands, results, turns=5)
+    (read, _), (run, peak) = found["read"], found["cpu"]
+    job = "`process --until stack`"
+    yield (
+        f"{job} over zarr-python's reading",
+        f"{run / read:.2f} ({run:.1f} s, {read:.1f} s)",
+        "1.5, then 0.8",
     )
-    fixes = np.arange(0, seconds + 1, 10.0)
-    navigation = {
-        "time": 1767225600 + fixes,
-        "easting": fixes,
-        "northing": 0,
-        "depth": 960,
-        "heading": 90,
-    }
-    for name, values in navigation.items():
-        tow.create_array(name, data=values + 0 * fixes, chunks=fixes.shape)
-    random, signal = np.random.default_rng(0), wave(62.5)
-    place = {"easting": 0, "northing": 0, "depth": 1000, "sample_rate": 62.5, "start_time": start}
-    for number in range(receivers):
-        receiver = root.create_group(f"receivers/R{number}", attributes=place)
-        for name in ("Ex", "Ey", "Hx", "Hy"):
-            counts = (signal + 300 * random.standard_normal(len(signal), np.float32)).astype(
-                np.int32
-            )
-            receiver.create_array(name, data=counts, attributes={"scale": 1e-9}, **layout)
-
-
-def measure(*arguments: object) -> tuple[float, float]:
-    """Return a Python command's seconds and peak MiB."""
-    begin = time.perf_counter()
-    child = subprocess.Popen([sys.executable, *map(str, arguments)], stderr=subprocess.DEVNULL)
-    _, status, usage = os.wait4(child.pid, 0)
-    if status:
-        sys.exit(f"{arguments} failed")
-    return time.perf_counter() - begin, usage.ru_maxrss / 1024
+    yield "its peak memory", f"{peak:.0f} MiB", "1024 MiB"
+    script = measure(HERE / "scipy_script.py", survey, results)[0]
+    yield f"a SciPy script over {job}", f"{script / run:.1f} ({script:.0f} s)", ""
+    if "gpu" in found:
+        yield f"{job} on the GPU over zarr-python's reading", f"{found['gpu'][0] / read:.2f}", ""
+    yield "`gpucsem --help`", f"{found['help'][0]:.2f} s", "0.3 s"
 
 
 def main() -> None:
@@ -80,23 +50,12 @@ def main() -> None:
     parser.add_argument("--survey", type=Path, help="keep the survey here, and reuse it")
     parser.add_argument("--write-only", action="store_true")
     options = parser.parse_args()
-    if options.write_only:
-        write_survey(options.survey, options.receivers, options.days)
-        return
     with tempfile.TemporaryDirectory() as folder:
-        survey, results = options.survey or Path(folder, "survey"), Path(folder, "results")
-        if not survey.exists():  # in a child, or later children would inherit its peak memory
-            measure(__file__, *sys.argv[1:], "--survey", survey, "--write-only")
-        reads, runs = [], []
-        for _ in range(4):
-            reads.append(measure("-c", READ, survey))
-            runs.append(measure("-m", "gpucsem", "process", survey, results, "--until", "stack"))
-            shutil.rmtree(results)
-    # The first turn warms the file cache and compiles the CPU kernels.
-    read, run = (statistics.median(s for s, _ in turns[1:]) for turns in (reads, runs))
-    print(f"zarr-python, reading: {read:.2f} s")
-    print(f"gpucsem, processing:  {run:.2f} s (first run {runs[0][0]:.2f} s)")
-    print(f"ratio {run / read:.2f}, peak memory {max(mib for _, mib in runs):.0f} MiB")
+        survey = options.survey or Path(folder, "survey")
+        if not survey.exists():
+            measure(HERE / "noise_survey.py", survey, options.receivers, options.days)
+        if not options.write_only:
+            print_rows(rows(survey, Path(folder, "results")))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Maps after Zhdanov and Wang (2009, Figures 3 and 4), for a finite reservoir modelled with emg3d.
 
-Needs `pip install emg3d`, and takes minutes. Run: python -m benchmarks.reservoir_maps FOLDER
+It takes minutes. Run: python -m benchmarks.reservoir_maps FOLDER
 The paper does not give the reservoir's size; this one is 5 × 5 km.
 """
 

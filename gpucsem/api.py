@@ -296,6 +296,17 @@ def serve(
     )
 
 
+def selftest() -> xr.Dataset:
+    """Check every kernel and stage on the GPU against the CPU. Without a GPU it is an error.
+
+    Returns `error`, `tolerance` and `passed` over `case`, with versions and throughput as
+    attributes.
+    """
+    from gpucsem.checks.selftest import run_selftest
+
+    return run_selftest()
+
+
 def info(path: PathOrUrl) -> dict[str, Any]:
     """Describe a store or a raw file."""
     from gpucsem.pipeline.info import describe

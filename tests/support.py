@@ -5,12 +5,9 @@ import uuid
 import empymod
 import numpy as np
 
-from gpucsem.backend import Backend, to_host
 from gpucsem.location import Location
-from gpucsem.spectra.windows import Trace, WindowStream
 
 ORIGIN = (500000.0, 6700000.0)
-NUMPY = Backend("numpy")
 
 
 def scenario(course=70.0, headings=(10.0, 250.0), clocks=(0.0, 0.03), reach=3500.0, **changes):
@@ -72,20 +69,3 @@ def in_memory(data):
     file = Location(f"memory://{uuid.uuid4().hex}/file.txt")
     file.write(data)
     return file
-
-
-class InMemory:
-    def __init__(self, values):
-        self.values, self.size, self.dtype = values, len(values), values.dtype
-
-    def read_into(self, start, out):
-        out[:] = self.values[start : start + len(out)]
-
-
-def windows_of(channels, edges, harmonics, method="triangle", backend=NUMPY, block=1000, **trace):
-    """Return the window phasors and flags of arrays in memory."""
-    traces = [Trace(InMemory(values), np.ones(len(harmonics)), **trace) for values in channels]
-    stream = WindowStream(traces, edges, list(harmonics), method, backend)
-    with stream.blocks(block, np.ones((stream.n_window, len(harmonics)), complex)) as blocks:
-        parts = [(to_host(windows), to_host(flags)) for _, windows, flags in blocks]
-    return [np.concatenate(column) for column in zip(*parts, strict=True)]

@@ -48,6 +48,8 @@ def launch(path: Path, blocks: int, *arguments: Any, sample_type: str = "int") -
         elif not argument.flags.c_contiguous:
             raise ValueError(f"{path.stem} was given an array that is not contiguous")
         typed.append(argument)
+    if blocks >= 2**31:
+        raise ValueError(f"{path.stem} was given more blocks than a grid can have")
     if blocks > 0:
         _raw_kernel(cuda_module(), path, sample_type)((blocks,), (THREADS,), tuple(typed))
 

@@ -1,5 +1,6 @@
 """Carry blocks of samples to where they are computed on, through buffers that are reused."""
 
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, Protocol
@@ -10,6 +11,7 @@ from gpucsem.backend.choice import Backend, cuda_module
 from gpucsem.conventions import Array
 
 Fill = Callable[[np.ndarray], None]
+_own = threading.local()  # CuPy pools memory by stream, so a thread keeps its streams
 
 
 class Uploader(Protocol):
@@ -30,8 +32,12 @@ def sample_stream(backend: Backend, capacity: int) -> Iterator[Uploader]:
         yield _HostBuffer(capacity)
         return
     backend.xp.cuda.get_current_stream().synchronize()  # the new stream waits for no other
-    with backend.xp.cuda.Stream(non_blocking=True) as compute:
-        buffers = _PinnedDoubleBuffer(capacity, compute)
+    if getattr(_own, "cupy", None) is not backend.xp:
+        _own.streams = [backend.xp.cuda.Stream(non_blocking=True) for _ in range(2)]
+        _own.cupy = backend.xp
+    compute, copy = _own.streams
+    with compute:
+        buffers = _PinnedDoubleBuffer(capacity, compute, copy)
         try:
             yield buffers
         finally:  # the buffers return to their pools, so nothing may still use them
@@ -54,16 +60,15 @@ class _Slot:
         cupy = cuda_module()
         self.pinned = cuda_module("cupyx").empty_pinned(capacity, np.uint8)
         self.device = cupy.empty(capacity, np.uint8)
-        self.copied = cupy.cuda.Event(disable_timing=True)
+        self.copied = cupy.cuda.Event(block=True, disable_timing=True)  # or waiting would spin
         self.consumed = cupy.cuda.Event(disable_timing=True)
 
 
 class _PinnedDoubleBuffer:
     """While one block is copied and computed on, the host decodes the next into the other."""
 
-    def __init__(self, capacity: int, compute: Any) -> None:
-        self.compute = compute
-        self.copy = cuda_module().cuda.Stream(non_blocking=True)
+    def __init__(self, capacity: int, compute: Any, copy: Any) -> None:
+        self.compute, self.copy = compute, copy
         self.slots = [_Slot(capacity), _Slot(capacity)]
 
     def upload(self, count: int, dtype: np.dtype, fill: Fill) -> Array:

@@ -10,6 +10,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+_intrinsic: Any = intrinsic  # whose annotations count the typing context as an argument
 TILE_ROWS, TILE_COLUMNS = 6, 8  # whose sums fill 12 of the 16 AVX2 registers
 _VECTOR = ir.VectorType(ir.DoubleType(), TILE_COLUMNS)
 _LANE = ir.IntType(32)
@@ -23,7 +24,7 @@ def _vector_at(builder: Any, array: Any, number: Any) -> Any:
     return builder.gep(builder.bitcast(array.data, _VECTOR.as_pointer()), [number])
 
 
-@intrinsic
+@_intrinsic
 def multiply_tile(typing: Any, left: Any, right: Any, number: Any, out: Any) -> Any:
     """Set `out` to `left` (TILE_ROWS, n) times one matrix of `right` (..., n, TILE_COLUMNS)."""
 
@@ -51,7 +52,7 @@ def multiply_tile(typing: Any, left: Any, right: Any, number: Any, out: Any) -> 
         return numba.void(left, right, numba.intp, out), generate
 
 
-@intrinsic
+@_intrinsic
 def order_rows(typing: Any, values: Any, low: Any, high: Any) -> Any:
     """Put each column's lesser value in row `low`. Rows hold a multiple of TILE_COLUMNS."""
 

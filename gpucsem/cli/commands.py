@@ -19,7 +19,7 @@ from gpucsem.cli.options import (
     Workers,
 )
 from gpucsem.cli.tables import cell, print_table
-from gpucsem.errors import IncompleteError
+from gpucsem.errors import BackendError, IncompleteError
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -229,6 +229,22 @@ def report(
 ) -> None:
     """Write a quality report, as one page that works offline."""
     gpucsem.write_report(results, out, reference=reference, overwrite=overwrite)
+
+
+@app.command()
+def selftest() -> None:
+    """Check every kernel and stage on the GPU against the CPU."""
+    found = gpucsem.selftest()
+    for key, value in found.attrs.items():
+        print(f"{key.replace('_', ' ')}: {value if isinstance(value, str) else f'{value:.3g}'}")
+    rows = {
+        str(case["case"].item()): {key: f"{float(case[key]):.1e}" for key in ("error", "tolerance")}
+        | {"result": "passed" if case["passed"] else "FAILED"}
+        for case in (found.isel(case=n) for n in range(found.sizes["case"]))
+    }
+    print_table("case", rows)
+    if not found["passed"].all():
+        raise BackendError("The GPU path is wrong on this machine. Use --backend numpy.")
 
 
 @app.command()

@@ -24,15 +24,26 @@ class Seabed:
     thicknesses: tuple[float, ...] = ()
     anisotropy: float = 1.0
 
+    def __hash__(self) -> int:
+        return hash((*self.conductivities, *self.thicknesses, self.anisotropy))  # lists will do too
+
 
 def _medium(
     conductivity: float, kappa: np.ndarray, frequency: np.ndarray, anisotropy: float = 1.0
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return vertical wavenumbers and admittances, each (TM or TE, n_frequency, *kappa.shape)."""
-    i_omega_mu = 2j * np.pi * MU_0 * np.reshape(frequency, (-1,) + (1,) * kappa.ndim)
-    te = np.sqrt(kappa**2 - i_omega_mu * conductivity)
-    tm = te if anisotropy == 1 else np.sqrt((anisotropy * kappa) ** 2 - i_omega_mu * conductivity)
-    return np.stack([tm, te]), np.stack([conductivity / tm, -te / i_omega_mu])
+    omega_mu = 2 * np.pi * MU_0 * np.reshape(frequency, (-1,) + (1,) * kappa.ndim)
+    # γ² = a - ib with a > 0. Its root in real arithmetic is several times as quick.
+    a, b = np.stack([anisotropy * kappa, kappa])[:, None] ** 2, omega_mu * conductivity
+    size = np.sqrt(a * a + b * b)
+    gamma, admittance = np.empty((2, *size.shape), complex)
+    gamma.real = real = np.sqrt((size + a) / 2)
+    gamma.imag = -b / 2 / real
+    admittance[0], admittance[1] = (
+        gamma[0].conj() * (conductivity / size[0]),
+        gamma[1] * (1j / omega_mu),
+    )
+    return gamma, admittance
 
 
 class Layers:
@@ -61,8 +72,11 @@ class Layers:
         if not deeper:
             return own
         below = self.admittance(Seabed(tuple(deeper), tuple(seabed.thicknesses[1:]), anisotropy))
-        echo = (own - below) / (own + below) * self._decay(top, anisotropy, seabed.thicknesses[0])
-        return own * (1 - echo) / (1 + echo)
+        both, echo = (
+            own + below,
+            (own - below) * self._decay(top, anisotropy, seabed.thicknesses[0]),
+        )
+        return own * (both - echo) / (both + echo)
 
 
 def seabed_admittance(seabed: Seabed, kappa: np.ndarray, frequency: np.ndarray) -> np.ndarray:

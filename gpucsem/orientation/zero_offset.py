@@ -4,6 +4,7 @@ The table of phases is computed for the antenna's true place, length and heading
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -59,7 +60,16 @@ def table_fields(
         return wire_fields(separation[None], length, frequency, passage.water[0])[0][
             :, [0, 1, 3, 4]
         ]
-    return seabed_fields(passage.water, seabed, separation, length, frequency)
+    return _layered(
+        tuple(passage.water), seabed, tuple(separation), length, tuple(frequency)
+    ).copy()
+
+
+@lru_cache(maxsize=64)  # E and H ask for the same table
+def _layered(
+    water: tuple, seabed: Seabed, separation: tuple, length: float, frequency: tuple
+) -> np.ndarray:
+    return seabed_fields(water, seabed, np.array(separation), length, np.array(frequency))
 
 
 def compare_with_table(

@@ -23,7 +23,7 @@ except ImportError:
 log = logging.getLogger(__name__)
 
 _ATTEMPTS = 3  # for each of which the scheduler has already tried several workers
-_CONNECT_SECONDS = 20
+_CONNECT_SECONDS, _DEVICE_THREADS = 20, 8
 _LOCAL = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
 
 
@@ -51,6 +51,7 @@ def _local_cluster(backend: Backend, workers: int, threads: int) -> Any:
     sizes = {"n_workers": workers, "threads_per_worker": threads}
     if not backend.on_device:
         return distributed.LocalCluster(**sizes, **_LOCAL, processes=True)
+    sizes["threads_per_worker"] = min(threads, _DEVICE_THREADS)
     if workers > (devices := backend.xp.cuda.runtime.getDeviceCount()):
         raise BackendError(f"Each worker needs a GPU of its own, and there are {devices}.")
     try:

@@ -190,6 +190,8 @@ def _weigh_lines(
     )
     if len(lines) > 1 and np.diff(np.sort(across)).min() < 0.5:
         raise InputError("Two tows follow the same line. List one of them in input.exclude_tows.")
+    if mode == "3d" and len(lines) < 2:
+        raise InputError("--mode 3d needs two or more tows along each axis, or mdd.aperture = 0.")
     if mode == "3d":
         shares = aperture_weights(across, centres[1 - axis], width, trapezoid_weights(across))
     else:

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from gpucsem.backend import select_backend
 from gpucsem.config import Settings
-from gpucsem.errors import InputError, SettingsError, StorageError, UnreachableError
+from gpucsem.errors import GpucsemError, InputError, SettingsError, StorageError, UnreachableError
 from gpucsem.location import Location
 from gpucsem.progress import report_progress
 from gpucsem.store.journal import Journal, Outcome
@@ -30,7 +30,7 @@ Unit = tuple[Any, ...]
 UNREADABLE = (InputError, StorageError)
 """What reading one receiver may raise without stopping the others; see `cause_of`."""
 
-_DEVICE_THREADS = 4  # each batch may take an eighth of the free device memory
+_DEVICE_THREADS, _LARGE_DEVICE_THREADS = 16, 4  # whose batches share one device's memory
 
 
 def cause_of(error: Exception) -> str:
@@ -58,7 +58,12 @@ class Task:
         if self.journal.has(entry):  # a cluster repeats the units of a worker that it has lost
             return ""
         threadpool_limits(1)  # units fill the cores, and sums must not depend on their number
-        outcome = self.function(*unit) or {}
+        try:
+            outcome = self.function(*unit) or {}
+        except MemoryError as error:  # CuPy's is one too
+            raise GpucsemError(
+                f"Out of memory ({error}). Run the command again with a lower run.threads."
+            ) from None
         self.journal.check()
         self.journal.save(entry, outcome)
         return str(outcome.get("failure", ""))
@@ -102,8 +107,8 @@ class Runner:
         done = len(units) - len(todo)
         report_progress(verb, None, done, len(units))
         threads = self.options.threads or cores()
-        if large and self.backend.on_device:
-            threads = min(threads, _DEVICE_THREADS)
+        if self.backend.on_device and not self.options.threads:
+            threads = min(threads, _LARGE_DEVICE_THREADS if large else _DEVICE_THREADS)
         if self.cluster:
             outcomes = self.cluster.run(task, todo)
         else:

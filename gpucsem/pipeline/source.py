@@ -148,7 +148,8 @@ def plan_tow(tow: Tow, receivers: Sequence[Receiver], settings: Settings) -> Tow
 
 def _current(plan: TowPlan, stacks: range) -> tuple[np.ndarray, np.ndarray]:
     """Return the current's phasors (n_window, n_harmonic), zero where flagged, and flags."""
-    ones, tow = np.ones((len(stacks) * plan.size, len(plan.harmonics)), complex), plan.tow
+    shape, tow = (len(stacks) * plan.size, len(plan.harmonics)), plan.tow
+    ones = np.broadcast_to(1 + 0j, shape)
     if tow.waveform:
         times = plan.window_times[stacks.start * plan.size : stacks.stop * plan.size]
         amplitude = np.interp(times, to_continuous(tow.amplitudes[0]), tow.amplitudes[1])
@@ -159,8 +160,8 @@ def _current(plan: TowPlan, stacks: range) -> tuple[np.ndarray, np.ndarray]:
     assert tow.current
     traces, timing = [Trace(tow.samples(), ones[0])], timing_of(tow.current)
     stream = plan.windows(traces, timing, stacks, Backend("numpy"), detect_flat=False)
-    phasors, flags = np.empty_like(ones), np.empty(len(ones), np.int32)
-    with stream.blocks(max(1, int(2**20 / stream.basis.length)), ones) as blocks:
+    phasors, flags = np.empty(shape, complex), np.empty(len(ones), np.int32)
+    with stream.blocks(max(1, int(2**18 / stream.basis.length)), ones) as blocks:
         for span, windows, bits in blocks:
             phasors[span], flags[span] = np.where(bits == 0, windows[:, 0], 0), bits[:, 0]
     return phasors, flags
@@ -202,8 +203,8 @@ def measure_source(plan: TowPlan, settings: Settings) -> Source:
     current, flags = _current(plan, range(plan.n_stack))
     flags[source_is_off(current) & (flags == 0)] = DataFlag.SOURCE_OFF
     on = flags == 0
-    moment = np.where(current != 0, current, 1.0) * plan.tow.attributes.dipole_length
-    amplitude = (np.abs(current) * on[:, None]).reshape(plan.n_stack, plan.size, -1).sum(axis=1)
+    by_stack = (plan.n_stack, plan.size, -1)
+    amplitude = np.abs(current).reshape(by_stack).sum(axis=1, where=on.reshape(by_stack))
     counts = on.reshape(plan.n_stack, -1).sum(axis=1, keepdims=True)
     amplitude /= np.where(counts > 0, counts, np.nan)
     if on.any():
@@ -231,4 +232,10 @@ def measure_source(plan: TowPlan, settings: Settings) -> Source:
         "current_phase": (["source", "frequency"], _stack_phases(current, on, plan)),
     }
     course = course_over_ground(centres, place["easting"], place["northing"], place["heading"])
-    return Source(1 / moment, flags, variables, course)
+    current[current == 0] = 1.0  # in place, as a long tow has many windows
+    return Source(
+        np.divide(1 / plan.tow.attributes.dipole_length, current, out=current),
+        flags,
+        variables,
+        course,
+    )

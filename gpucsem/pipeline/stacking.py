@@ -1,30 +1,28 @@
 """The first stage: from a survey to stacks in each receiver's own frame."""
 
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
-from gpucsem.backend import Backend, to_host
+from gpucsem.backend import Backend
 from gpucsem.config import Settings
-from gpucsem.conventions import COMPONENTS, HORIZONTAL_PAIRS
+from gpucsem.conventions import COMPONENTS
 from gpucsem.errors import InputError, SettingsError
 from gpucsem.flags import DataFlag, ReceiverFlag
 from gpucsem.location import Location, concurrently
-from gpucsem.pipeline.recording import channel_trace, receiver_levelling, receiver_timing
+from gpucsem.pipeline.receiver_stacks import stack_in_slabs
+from gpucsem.pipeline.recording import receiver_timing
 from gpucsem.pipeline.scheduling import UNREADABLE, Runner, cause_of
 from gpucsem.pipeline.source import Source, TowPlan, measure_source, plan_tow
 from gpucsem.pipeline.summary import log_dropped
-from gpucsem.spectra.calibration import level_windows
-from gpucsem.spectra.stack import Stacks, remove_curvature_bias, stack_windows
-from gpucsem.spectra.triangle import NEIGHBOUR_CORRELATION
 from gpucsem.store import results
 from gpucsem.store.journal import Journal, Outcome
 from gpucsem.store.survey import Receiver, Survey
 
-_MEASURED = "Measured"
-_BLOCK_BYTES = 2**23  # of one channel's samples
+_MEASURED, _STORED_WINDOWS = "Measured", 2**15
 
 
 def without(ids: Sequence[str], excluded: Sequence[str], kind: str) -> list[str]:
@@ -47,7 +45,6 @@ class StackingStage:
         self.ids = without(survey.receiver_ids, settings.input.exclude_receivers, "receivers")
         self.receivers: dict[str, Receiver] = {}
         self.failures: dict[str, str] = {}
-        self._sources: dict[str, Source] = {}
 
         def read(name: str) -> Receiver | str:
             try:
@@ -116,75 +113,67 @@ class StackingStage:
         }
         journal.check()
         results.create_tow(root, tow, {**source.variables, **labels}, attributes)
-        return {"inverse_moment": source.inverse_moment, "flags": source.flags}
+        moment, step = source.inverse_moment, _STORED_WINDOWS
+        for start in range(0, len(moment), step):
+            journal.save(
+                journal.entry("Moment", tow, start), {"values": moment[start : start + step]}
+            )
+        return {"flags": source.flags}
 
     def _stack(
         self, root: Location, journal: Journal, backend: Backend, name: str, tow: str
     ) -> Outcome:
-        plan, block, cause = self._plan(tow), None, self.failures.get(name)
-        if receiver := self.receivers.get(name):
-            if not (source := self._sources.get(tow)):  # units come tow by tow
-                measured = journal.load(journal.entry(_MEASURED, tow))
-                source = Source(measured["inverse_moment"], measured["flags"], {}, np.nan)
-                self._sources = {tow: source}
-            try:
-                block = stack_receiver(
-                    receiver, plan, source, self.components, self.settings, backend
+        plan, cause = self._plan(tow), self.failures.get(name)
+        shape = (len(self.ids), plan.n_stack, len(plan.harmonics), len(self.components))
+        step = results.chunk_sources(shape)
+        dropped: list[np.ndarray] = []
+
+        def write(blocks: Iterable[dict[str, np.ndarray]]) -> None:
+            dropped.clear()
+            for number, block in enumerate(blocks):
+                journal.check()
+                results.write_block(root, tow, self.ids.index(name), block, number * step)
+                dropped.append(block["flags"][:, :1].copy())
+
+        def stacked(receiver: Receiver, source: Source) -> Iterator[dict[str, np.ndarray]]:
+            nonlocal cause
+            try:  # which covers the reading, and not the writing
+                yield from stack_in_slabs(
+                    receiver, plan, source, self.components, self.settings, backend, step
                 )
             except UNREADABLE as error:
                 cause = cause_of(error)
-        shape = (plan.n_stack, len(plan.harmonics), len(self.components))
-        block = block or results.empty_block(shape, DataFlag.UNREADABLE)
-        log_dropped(f"Receiver {name} on {tow}", block["flags"])
-        journal.check()
-        results.write_block(root, tow, self.ids.index(name), block)
+
+        if receiver := self.receivers.get(name):
+            flags = journal.load(journal.entry(_MEASURED, tow))["flags"]
+            moment: Any = _StoredMoment(journal, tow)
+            with closing(stacked(receiver, Source(moment, flags, {}, np.nan))) as blocks:  # type: ignore[type-var]
+                write(blocks)
+        if cause:
+            sizes = (min(step, plan.n_stack - start) for start in range(0, plan.n_stack, step))
+            write(results.empty_block((n, *shape[2:]), DataFlag.UNREADABLE) for n in sizes)
+        log_dropped(f"Receiver {name} on {tow}", np.concatenate(dropped))
         return {"failure": cause} if cause else {}
 
 
-def stack_receiver(
-    receiver: Receiver,
-    plan: TowPlan,
-    source: Source,
-    components: Sequence[str],
-    settings: Settings,
-    backend: Backend,
-) -> dict[str, np.ndarray]:
-    """Stream one receiver on one tow into arrays over (source, frequency, component)."""
-    shape = (plan.n_stack, len(plan.harmonics), len(components))
-    block = results.empty_block(shape, DataFlag.NOT_RECORDED)
-    span = plan.stacks_within(receiver)
-    if not span:
-        return block
-    traces = [channel_trace(receiver, channel, plan.frequency) for channel in receiver.channels]
-    levelling = receiver_levelling(receiver)
-    stream = plan.windows(
-        traces, receiver_timing(receiver), span, backend, settings.spectra.detect_flat
-    )
-    own = slice(span.start * plan.size, span.stop * plan.size)
-    per_block = max(1, int(backend.batch_bytes(_BLOCK_BYTES) / 8 / stream.basis.length / plan.size))
-    shaping = (NEIGHBOUR_CORRELATION, 1 / 6) if plan.method == "triangle" else (0.0, 1 / 12)
+class _StoredMoment:
+    """Slices of a source's `inverse_moment`, read from the journal as they are needed."""
 
-    parts = []
-    with stream.blocks(per_block * plan.size, source.inverse_moment[own]) as blocks:
-        for numbers, windows, flags in blocks:
-            if levelling is not None:
-                windows, flags = level_windows(windows, flags, levelling)
-            flags |= backend.xp.asarray(source.flags[own][numbers])[:, None]
-            parts.append(stack_windows(windows, flags, plan.size, settings.stack.method, *shaping))
-        columns = zip(*(vars(part).values() for part in parts), strict=True)
-        stacks = Stacks(*(to_host(backend.xp.concatenate(column)) for column in columns))
-    if settings.stack.method == "robust":
-        remove_curvature_bias(stacks, plan.size)
-
-    rows, channels = slice(span.start, span.stop), list(receiver.channels)
-    for c, channel in enumerate(channels):
-        at = (rows, slice(None), components.index(channel))
-        block["field"][at], block["sigma"][at] = stacks.value[:, c], stacks.sigma[:, c]
-        block["flags"][at], block["windows"][at] = (
-            stacks.flags[:, c, None],
-            stacks.count[:, c, None],
+    def __init__(self, journal: Journal, tow: str) -> None:
+        self.part = lru_cache(maxsize=1)(
+            lambda at: journal.load(journal.entry("Moment", tow, at))["values"]
         )
-        x, y = HORIZONTAL_PAIRS[channel[0]]
-        if channel in (x, y) and x in channels and y in channels:
-            block["xy_correlation"][at] = stacks.correlation[:, channels.index(x)]
+
+    def __getitem__(self, windows: slice) -> np.ndarray:
+        start, stop, step = windows.start, windows.stop, _STORED_WINDOWS
+        parts = range(start // step * step, stop, step)
+        return np.concatenate([self.part(at)[max(start - at, 0) : stop - at] for at in parts])
+
+
+def stack_receiver(
+    receiver: Receiver, plan: TowPlan, source: Source, components: Sequence[str],
+    settings: Settings, backend: Backend,
+) -> dict[str, np.ndarray]:  # fmt: skip
+    """Return one receiver's arrays on one tow whole, over (source, frequency, component)."""
+    (block,) = stack_in_slabs(receiver, plan, source, components, settings, backend, plan.n_stack)
     return block

@@ -9,11 +9,6 @@
 
 __device__ void check(const sample_t* x, long long n, long long stretch, double low, double high,
                       double* health) {
-    health[0] = low;
-    health[1] = high;
-    health[2] = 0.0;
-    health[3] = nan("");
-
     const long long size = stretch < n ? stretch : n;
     for (long long begin = 0; begin < n; begin += size) {
         const long long at = begin < n - size ? begin : n - size;
@@ -42,7 +37,7 @@ period_sums(const sample_t* samples, const long long* first, const double* table
             long long n_period, long long n_row, long long n_table, long long stretch,
             double* sums, double* health) {
     __shared__ double x[PERIODS][TILE + 1];  // the extra column avoids bank conflicts
-    __shared__ double weight[ROWS * 4][TILE + 1];
+    __shared__ double weight[ROWS * 4][TILE + 1];  // as does keeping the rows adjacent
 
     const long long row_blocks = (n_row + ROWS - 1) / ROWS;
     const long long period0 = blockIdx.x / row_blocks * PERIODS;
@@ -52,7 +47,9 @@ period_sums(const sample_t* samples, const long long* first, const double* table
     const long long period = period0 + p, row = row0 + r;
     const long long count = period < n_period ? first[period + 1] - first[period] : 0;
 
-    double sum[4] = {0.0, 0.0, 0.0, 0.0}, low = 0.0, high = 0.0;
+    double sum[4] = {0.0, 0.0, 0.0, 0.0}, low = 0.0, high = 0.0, last = 0.0;
+    int run = 0;
+    bool has_triple = count < 3;
     for (long long tile = 0; tile < n_table; tile += TILE) {
         const long long j = tile + lane;
         for (int i = line; i < PERIODS; i += THREADS / TILE) {
@@ -62,21 +59,29 @@ period_sums(const sample_t* samples, const long long* first, const double* table
         }
         for (int i = line; i < ROWS * 4; i += THREADS / TILE) {
             const long long at = row0 * 4 + i;
-            weight[i][lane] = at < n_row * 4 && j < n_table ? table[at * n_table + j] : 0.0;
+            const bool inside = at < n_row * 4 && j < n_table;
+            weight[i % 4 * ROWS + i / 4][lane] = inside ? table[at * n_table + j] : 0.0;
         }
         __syncthreads();
         if (tile == 0) low = high = x[p][0];
         for (int i = 0; i < TILE && tile + i < count; i++) {
             const double value = x[p][i];
-            for (int c = 0; c < 4; c++) sum[c] += value * weight[r * 4 + c][i];
+            for (int c = 0; c < 4; c++) sum[c] += value * weight[c * ROWS + r][i];
             low = fmin(low, value);
             high = fmax(high, value);
+            run = value == last ? run + 1 : 1;
+            last = value;
+            has_triple |= run >= 3;
         }
         __syncthreads();
     }
 
     if (period >= n_period || row >= n_row) return;
     for (int c = 0; c < 4; c++) sums[(period * n_row + row) * 4 + c] = sum[c];
-    if (row == 0)
-        check(samples + (first[period] - first[0]), count, stretch, low, high, health + period * 4);
+    if (row != 0) return;
+    health += period * 4;
+    health[0] = low, health[1] = high, health[2] = 0.0, health[3] = nan("");
+    // The check reads its period again, uncoalesced, but finds nothing without three equal samples.
+    if (has_triple)
+        check(samples + (first[period] - first[0]), count, stretch, low, high, health);
 }

@@ -123,9 +123,9 @@ def _period_sums(
             multiply_tile(odd, weights, 2 * group + 1, b)
             for g in range(count):
                 for r in range(min(_GROUP, n_row - group * _GROUP)):
-                    k, at = np.uint64(start + g), np.uint64(4 * (group * _GROUP + r))
-                    flat[k, at], flat[k, at + _U3] = a[g, 2 * r], a[g, 2 * r + 1]
-                    flat[k, at + _U1], flat[k, at + _U2] = b[g, 2 * r], b[g, 2 * r + 1]
+                    p, q = np.uint64(start + g), np.uint64(4 * (group * _GROUP + r))
+                    flat[p, q], flat[p, q + _U3] = a[g, 2 * r], a[g, 2 * r + 1]
+                    flat[p, q + _U1], flat[p, q + _U2] = b[g, 2 * r], b[g, 2 * r + 1]
         for k in range(start, start + count):
             for j in range(first[k + 1] - first[k] - core):
                 value = np.float64(samples[first[k] - first[0] + core + j])

@@ -43,7 +43,8 @@ def source_is_off(current: np.ndarray) -> np.ndarray:
 
     These are the weak ones, and those beside a jump, where the earth is not in a steady state.
     """
-    amplitude = np.nan_to_num(np.linalg.norm(current, axis=1), posinf=0.0)
+    power = sum(np.einsum("wh,wh->w", part, part) for part in (current.real, current.imag))
+    amplitude = np.nan_to_num(np.sqrt(power), posinf=0.0)
     full = np.sort(amplitude)[-min(5, len(amplitude))]
     off = amplitude <= _OFF_FRACTION * full
     jump = np.abs(np.diff(amplitude))

@@ -65,6 +65,7 @@ def _triangle(
 ) -> None:  # fmt: skip
     n_channel, n_period, n_row, _ = sums.shape
     turns, mean = np.empty((2, n_row), np.complex128), np.empty(n_channel)
+    constants, shape = np.empty(n_row, np.complex128), (0, 0, 0.0, 0.0)
     for k in range(n_period):
         for row in range(1, n_row):
             if k > 0 and lag[k] == lag[k - 1]:
@@ -76,6 +77,7 @@ def _triangle(
             continue
         w, n, m = k - 1, first[k] - first[k - 1], first[k + 1] - first[k]
         rise_at, fall_at = centre + lag[w], length - centre - lag[k]
+        changed, shape = (n, m, rise_at, fall_at) != shape, (n, m, rise_at, fall_at)
         plain = (rise_at, fall_at, 1.0, 1.0)
         total = _join(running[0, 0, n], running[0, 2, n], running[0, 0, m], running[0, 2, m], plain)
         for c in range(n_channel):
@@ -83,13 +85,15 @@ def _triangle(
             mean[c] = x / total
         for row in range(1, n_row):
             weights = (rise_at, fall_at, turns[w % 2, row], turns[k % 2, row])
-            constant = _join(
-                complex(running[row, 0, n], running[row, 1, n]),
-                complex(running[row, 2, n], running[row, 3, n]),
-                complex(running[row, 0, m], running[row, 1, m]),
-                complex(running[row, 2, m], running[row, 3, m]),
-                weights,
-            )
+            if changed:
+                constants[row] = _join(
+                    complex(running[row, 0, n], running[row, 1, n]),
+                    complex(running[row, 2, n], running[row, 3, n]),
+                    complex(running[row, 0, m], running[row, 1, m]),
+                    complex(running[row, 2, m], running[row, 3, m]),
+                    weights,
+                )
+            constant = constants[row]
             factor = source[w, row - 1] * (2 / total)
             for c in range(n_channel):
                 joined = _join(

@@ -19,7 +19,7 @@ from gpucsem.spectra.periods import Periods
 from gpucsem.spectra.screening import screen_periods
 from gpucsem.spectra.triangle import triangle
 
-_PERIODS_WORTH_LENDING = 200
+_BLOCK_BYTES, _PERIODS_WORTH_LENDING = 2**23, 200
 
 Block = tuple[slice, Array, Array]
 """Window numbers, phasors (n_window, n_channel, n_harmonic) and `DataFlag` bits (n_window,
@@ -95,6 +95,14 @@ class WindowStream:
         self.gain = xp.asarray(np.array([trace.gain for trace in traces], np.complex128))
         self.rails = xp.asarray(np.array([trace.rails for trace in traces], np.float64))
 
+    def stacks_per_block(self, size: int) -> int:
+        """Return how many stacks of `size` windows suit the CPU's cache, or the device's memory."""
+        per_window = 8 * self.basis.length
+        if self.backend.on_device:  # sums, phasors and the stack's work space; or the FFT's copies
+            per_window += len(self.traces) * (len(self.gain[0]) + 1) * 96
+            per_window += 40 * self.basis.length * bool(self.fft)
+        return max(1, int(self.backend.batch_bytes(_BLOCK_BYTES) / per_window / size))
+
     @contextmanager
     def blocks(self, size: int, source: np.ndarray) -> Iterator[Iterator[Block]]:
         """Open an iterator over `size` windows at a time. The triangle reads each sample once.
@@ -117,7 +125,7 @@ class WindowStream:
             first = self.periods.first[span]
             periods = Periods(xp.asarray(first), xp.asarray(self.periods.lag[span]))
             sums, flags, phasors = self._measure(uploader, first, periods, carried)
-            factor = xp.asarray(source[start:stop])
+            factor = xp.asarray(np.ascontiguousarray(source[start:stop]))
             if self.fft:
                 windows = phasors * self.gain * factor[:, None]
             else:

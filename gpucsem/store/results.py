@@ -26,6 +26,7 @@ _PER_RECEIVER: dict[str, tuple[Any, Any]] = {
     "flags": (np.uint16, 0),
     "windows": (np.uint16, 0),
 }
+_MOST_SOURCES = 1440
 _SLAB_BYTES = 2**26  # one chunk of every receiver, which is what work across receivers reads
 
 
@@ -53,9 +54,14 @@ def create_tow(
 ) -> None:
     """Store a tow's coordinates, and create the arrays that `write_block` fills."""
     node, sizes = _create_tow_table(root, name, variables, attributes)
-    sources = slab_sources(tuple(sizes.values()))
+    sources = chunk_sources(tuple(sizes.values()))
     for key, (dtype, _) in _PER_RECEIVER.items():
         _create_data_array(node / key, sizes, dtype, 1, sources)
+
+
+def chunk_sources(shape: tuple[int, ...]) -> int:
+    """Return how many sources a chunk of one receiver holds."""
+    return min(slab_sources(shape), _MOST_SOURCES)
 
 
 def slab_sources(shape: tuple[int, ...]) -> int:
@@ -129,9 +135,12 @@ def small_variables(group: "xr.Dataset") -> dict[str, tuple[Sequence[str], Any]]
     }
 
 
-def write_block(root: Location, tow: str, row: int, block: Mapping[str, np.ndarray]) -> None:
-    """Store one receiver's arrays on one tow. No two receivers share a chunk."""
-    _write_part(root / "tows" / tow, row, block)
+def write_block(
+    root: Location, tow: str, row: int, block: Mapping[str, np.ndarray], start: int = 0
+) -> None:
+    """Store one receiver's arrays on one tow, from a source on. No two receivers share a chunk."""
+    count = len(next(iter(block.values())))
+    _write_part(root / "tows" / tow, np.s_[row, start : start + count], block)
 
 
 def _write_part(node: Location, selection: Any, arrays: Mapping[str, np.ndarray]) -> None:

@@ -43,7 +43,9 @@ def invert_in_space(down: Array, up: Array, damping: float) -> tuple[Array, Arra
     adjoint = xp.swapaxes(down, 1, 2).conj()
     tall = down.shape[1] > down.shape[2]
     gram = adjoint @ down if tall else down @ adjoint
-    squares = xp.maximum(xp.linalg.eigvalsh(gram)[:, ::-1], 0)
+    # One at a time: CuPy gives a batch to a Jacobi solver that is meant for small matrices.
+    values = xp.stack([xp.linalg.eigvalsh(gram[n]) for n in range(len(gram))])
+    squares = xp.maximum(values[:, ::-1], 0)
     gram = gram + damping**2 * squares[:, :1, None] * xp.eye(gram.shape[1])
     if tall:
         return up @ xp.linalg.solve(gram, adjoint), xp.sqrt(squares)

@@ -5,12 +5,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import zarr
 
 import gpucsem
+from gpucsem.backend import choice
 from gpucsem.backend.kernels import SAMPLE_TYPES, kernel_source
+from gpucsem.checks.kernels import KERNEL_CASES
+from gpucsem.checks.selftest import CASES, DEVICE_SCALE, case_error, run_selftest, tolerance
+from gpucsem.cli import main
 from tests.rig import KERNELS, nvrtc, require
-from tests.rig.cases import CASES, check_against_twin
-from tests.rig.emulator import SANITIZERS, emulate, sanitizer_environment
+from tests.rig.emulator import SANITIZERS, emulate, emulate_in_both_orders, sanitizer_environment
 
 
 @pytest.mark.parametrize("path", KERNELS, ids=lambda path: path.stem)
@@ -24,15 +28,39 @@ def test_kernel_compiles_for_devices_without_spills(path):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_emulated_kernel_matches_its_twin(name, stand_in):
-    check_against_twin(name)
-    assert stand_in.kernels
+def test_emulated_case_matches_the_cpu(name, stand_in):
+    if name in KERNEL_CASES:
+        stand_in.emulate = emulate_in_both_orders
+    assert case_error(name) <= tolerance(name)
+    assert stand_in.downloads
 
 
 @pytest.mark.gpu
 @pytest.mark.parametrize("name", CASES)
-def test_kernel_on_a_device_matches_its_twin(name):
-    check_against_twin(name)
+def test_case_on_a_device_matches_the_cpu(name):
+    assert case_error(name, DEVICE_SCALE) <= tolerance(name)
+
+
+def test_selftest_passes_fails_and_needs_a_device(stand_in, monkeypatch, capsys):
+    def selftest():
+        with pytest.raises(SystemExit) as stop:
+            main(["selftest"])
+        return stop.value.code, "".join(capsys.readouterr())
+
+    def off_by_a_millionth(source, name, blocks, threads, arguments):
+        emulate(source, name, blocks, threads, arguments)
+        arguments[-1][...] *= 1 + 1e-6 * (name == "stencil")
+
+    monkeypatch.setattr(run_selftest, "__defaults__", (["stencil", "gamma"], 2))
+    status, printed = selftest()
+    assert status == 0
+    assert all(word in printed for word in ("stand-in", "cupy: 14", "device samples per second"))
+    stand_in.emulate = off_by_a_millionth
+    status, printed = selftest()
+    assert (status, printed.count("FAILED"), printed.count("passed")) == (1, 1, 1)
+    monkeypatch.setattr(choice, "_device_problem", lambda: "CUDA finds no device")
+    status, printed = selftest()
+    assert (status, "usable CUDA device" in printed) == (1, True)
 
 
 @pytest.mark.parametrize("sanitizer", SANITIZERS)
@@ -67,37 +95,33 @@ def test_rig_refuses_what_a_device_would_get_wrong(stand_in):
         emulate(source, "k", 1, 4, [np.int64(2)])
     with pytest.raises(RuntimeError, match="barrier"):
         emulate(source, "k", 1, 4, [np.int32(2)])
+    racing = 'extern "C" __global__ void r(int* x) { x[blockIdx.x + 1] = x[blockIdx.x]; }'
+    with pytest.raises(RuntimeError, match="order of the blocks"):
+        emulate_in_both_orders(racing, "r", 2, 1, [np.arange(3, dtype=np.int32)])
 
 
-OPTIONS = [
-    {},
-    {"spectra.method": "first-difference", "stack.method": "median"},
-    {"stack.method": "mean"},
-]
+@pytest.mark.parametrize("dtype", ["int32", "int16", "float32"])
+def test_samples_go_up_once_as_stored_and_only_stacks_come_back(dtype, survey, tmp_path, stand_in):
+    for channel in ("Ex", "Ey", "Hx", "Hy"):
+        old = zarr.open_array(path := survey / "receivers/A" / channel)
+        counts = old[:] // 2**16 if dtype == "int16" else old[:]
+        with zarr.config.set({"array.write_empty_chunks": True}):
+            zarr.create_array(
+                path, data=counts.astype(dtype), attributes=dict(old.attrs), overwrite=True
+            )
+    settings = {"input.exclude_receivers": ["B"]}
+    tree = gpucsem.process(survey, tmp_path / "r", settings, backend="cupy", until="stack")
+    _, n_stack, n_harmonic, n_channel = tree["tows/L1/field"].shape
+    assert stand_in.kernels == {"period_sums", "triangle", "stack"}
+    assert {kind for kind, _ in stand_in.streamed} == {np.dtype(dtype)}
+    n_sample = n_channel * (n_stack * 15 + 1) * 250
+    assert sum(size for _, size in stand_in.streamed) == n_sample
+    assert sum(stand_in.uploads) < 0.2 * n_sample  # bytes of weights, times and source moments
 
-
-def check_pipeline(survey, folder, settings):
-    found, expected = (
-        gpucsem.process(survey, folder / backend, settings, backend=backend)
-        for backend in ("cupy", "numpy")
-    )
-    for name in ("field", "sigma", "flags", "windows"):
-        np.testing.assert_allclose(found["tows/L1"][name], expected["tows/L1"][name], rtol=1e-5)
-    for name in ("receivers/heading", "receivers/clock_offset", "orientation/misfit"):
-        np.testing.assert_allclose(found[name], expected[name], atol=1e-8)
-
-
-@pytest.mark.parametrize("settings", OPTIONS)
-def test_pipeline_through_the_stand_in_matches_numpy(settings, pristine_survey, tmp_path, stand_in):
-    check_pipeline(pristine_survey, tmp_path, settings)
-    if not settings:
-        assert stand_in.kernels == {"period_sums", "triangle", "stack", "gamma_grid"}
-        stacks = gpucsem.info(tmp_path / "cupy")["tows"]["L1"]["sources"]
-        assert {dtype for dtype, _ in stand_in.streamed} == {np.dtype(np.int32)}
-        assert sum(size for _, size in stand_in.streamed) == 2 * 4 * (stacks * 15 + 1) * 250
-
-
-@pytest.mark.gpu
-@pytest.mark.parametrize("settings", OPTIONS)
-def test_pipeline_on_a_device_matches_numpy(settings, pristine_survey, tmp_path):
-    check_pipeline(pristine_survey, tmp_path, settings)
+    probe, *downloads = stand_in.downloads
+    assert (probe, len(downloads)) == (8, 6)
+    assert sum(downloads) == n_stack * n_channel * (n_harmonic * (16 + 3 * 8) + 2 * 4)
+    # The host waits only for a free buffer, and where the unit begins and ends.
+    assert len(stand_in.streamed) > 5 * n_channel
+    assert stand_in.waits.count("event") == len(stand_in.streamed)
+    assert stand_in.waits.count("stream") == 3

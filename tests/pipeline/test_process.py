@@ -11,6 +11,9 @@ from gpucsem.backend import choice
 from gpucsem.cli import main
 from gpucsem.errors import IncompleteError, InputError, StorageError
 from gpucsem.flags import DataFlag
+from gpucsem.pipeline import stacking
+from gpucsem.spectra import windows
+from gpucsem.store import results
 from gpucsem.store.output import Output, open_output
 from tests.support import files_of, scenario, turn_between
 
@@ -189,11 +192,11 @@ def test_results_open_with_plain_xarray_and_foreign_ones_are_accepted(survey, tm
 def test_stores_at_a_url(run):
     gpucsem.simulate_survey(scenario(), "memory://bucket/survey")
     assert run("process", "memory://bucket/survey", "memory://bucket/results")[0] == 0
-    survey, results = (
+    described, processed = (
         json.loads(run("info", f"memory://bucket/{s}", "--json")[1]) for s in ("survey", "results")
     )
-    assert survey["receivers"]["B"]["channels"] == ["Ex", "Ey", "Hx", "Hy"]
-    assert results["receivers"]["B"]["heading"] == pytest.approx(250, abs=0.5)
+    assert described["receivers"]["B"]["channels"] == ["Ex", "Ey", "Hx", "Hy"]
+    assert processed["receivers"]["B"]["heading"] == pytest.approx(250, abs=0.5)
 
 
 def test_a_silent_source_and_a_dead_receiver_are_results(survey, tmp_path):
@@ -223,3 +226,15 @@ def test_demo_leaves_a_users_results_alone(pristine_survey, tmp_path):
     gpucsem.process(pristine_survey, tmp_path / "results.zarr", until="stack")
     with pytest.raises(InputError, match="not the demo's"):
         gpucsem.demo(tmp_path)
+
+
+@pytest.mark.parametrize("sources", [1, 7, 50])
+def test_slabs_of_any_length_give_the_same_stacks(sources, survey, tmp_path, monkeypatch):
+    edit(survey / "receivers/B", start_time="2026-01-01T00:20:00")  # it misses the first stacks
+    zarr.open_array(survey / "receivers/B/Ex").resize(200000)
+    whole = gpucsem.process(survey, tmp_path / "a", until="stack")["tows/L1"]
+    monkeypatch.setattr(results, "_MOST_SOURCES", sources)
+    monkeypatch.setattr(stacking, "_STORED_WINDOWS", 100)
+    monkeypatch.setattr(windows, "_BLOCK_BYTES", 2**18)
+    parts = gpucsem.process(survey, tmp_path / "b", until="stack")["tows/L1"]
+    xr.testing.assert_identical(parts.to_dataset(), whole.to_dataset())

@@ -82,7 +82,9 @@ def test_death_at_any_change_ends_in_the_same_files(
             with pytest.raises(InputError, match=r"unfinished|not a Zarr"):
                 gpucsem.open_results(state)
         entries = [
-            p for p in state.glob(".work/journal/[!.]*") if b"variance" not in p.read_bytes()
+            entry
+            for entry in state.glob(".work/journal/[!.]*")
+            if not {"variance", "values"} & set(np.load(entry))  # input to units, not units
         ]
         caplog.clear()
         command(state)

@@ -81,7 +81,7 @@ def _build(source, name):
     return built, declaration.partition("(")[2].removesuffix(")").split(", ")
 
 
-def emulate(source, name, blocks, threads, arguments):
+def emulate(source, name, blocks, threads, arguments, backwards=False):
     """Run a kernel on NumPy arrays and scalars, whose types must be the declared ones."""
     assert 0 < blocks < 2**31
     assert 0 < threads <= 1024
@@ -99,5 +99,14 @@ def emulate(source, name, blocks, threads, arguments):
                 np.array(argument.ctypes.data, np.uintp) if pointer else np.array(argument)
             )
         addresses = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
-        if not built.emulate(blocks, threads, addresses):
+        if not built.emulate(blocks, threads, addresses, ctypes.c_bool(backwards)):
             raise RuntimeError(f"{name}: some threads returned while others wait at a barrier")
+
+
+def emulate_in_both_orders(source, name, blocks, threads, arguments):
+    """Run the blocks first to last and last to first. Blocks that share memory then disagree."""
+    copies = [argument.copy() for argument in arguments]
+    emulate(source, name, blocks, threads, copies, backwards=True)
+    emulate(source, name, blocks, threads, arguments)
+    if any(a.tobytes() != b.tobytes() for a, b in zip(arguments, copies, strict=True)):
+        raise RuntimeError(f"{name}: the result depends on the order of the blocks")

@@ -17,10 +17,10 @@ if __name__ == "__main__":
         source = f'extern "C" __global__ void bug(double* out) {{ {SEEDED_BUGS[sys.argv[1]]} }}'
         emulate(source, "bug", 1, 64, [np.zeros(64)])
     else:
-        from tests.rig.cases import CASES
+        from gpucsem.checks.kernels import KERNEL_CASES
         from tests.rig.strict_cupy import StrictCupy
 
         stand_in = StrictCupy()
         choice._import = lambda name: stand_in
         for name in ("triangle-int32", "robust", "robust-wide", "median", "gamma", "stencil"):
-            CASES[name](Backend("cupy"))
+            KERNEL_CASES[name](Backend("cupy"), 1)

@@ -64,19 +64,20 @@ static bool run_block(unsigned block, unsigned threads, const std::function<void
 
 // `arguments` holds the address of each scalar or pointer, as in cuLaunchKernel.
 template <class... A>
-bool run_grid(void (*kernel)(A...), unsigned blocks, unsigned threads, void** arguments) {
+bool run_grid(void (*kernel)(A...), unsigned blocks, unsigned threads, void** arguments,
+              bool backwards) {
     const std::function<void()> body = [&] {
         [&]<size_t... I>(std::index_sequence<I...>) {
             kernel(*(A*)arguments[I]...);
         }(std::index_sequence_for<A...>{});
     };
     for (unsigned block = 0; block < blocks; block++)
-        if (!run_block(block, threads, body)) return false;
+        if (!run_block(backwards ? blocks - 1 - block : block, threads, body)) return false;
     return true;
 }
 
-#define EXPORT(kernel)                                                         \
-    extern "C" bool emulate(unsigned blocks, unsigned threads, void** values) { \
-        return run_grid(kernel, blocks, threads, values);                      \
-    }                                                                          \
+#define EXPORT(kernel)                                                                    \
+    extern "C" bool emulate(unsigned blocks, unsigned threads, void** values, bool back) { \
+        return run_grid(kernel, blocks, threads, values, back);                           \
+    }                                                                                     \
     extern "C" const char* signature() { return typeid(kernel).name(); }

@@ -108,28 +108,32 @@ class Stream:
             self.done += 1
 
     def synchronize(self):
+        traffic.waits.append("stream")
         self.run_until(len(self.pending))
 
     def wait_event(self, event):
-        event.synchronize()
+        event.stream.run_until(event.position)
 
 
 class Event:
-    def __init__(self, disable_timing=False):
+    def __init__(self, block=False, disable_timing=False):
         self.stream, self.position = Stream(), 0
 
     def record(self, stream):
         self.stream, self.position = stream, len(stream.pending)
 
     def synchronize(self):
+        traffic.waits.append("event")
         self.stream.run_until(self.position)
 
 
 class Traffic:
-    """What has crossed the bus."""
+    """What has crossed the bus, and how often the host has waited for the device."""
 
     def reset(self):
         self.pinned, self.streamed, self.downloads, self.kernels = [], [], [], set()
+        self.uploads, self.waits = [], []
+        self.emulate = emulate
 
 
 traffic = Traffic()
@@ -157,7 +161,16 @@ class StrictCupy(_Namespace):
         super().__init__(cupy, np)
         self.fft = _Namespace(cupy.fft, np.fft)
         self.linalg = _Namespace(cupy.linalg, np.linalg)
-        runtime = SimpleNamespace(getDeviceCount=lambda: 1, memGetInfo=lambda: (free_memory,) * 2)
+        self.__version__ = cupy.__version__
+        device = {"name": b"stand-in", "major": 0, "minor": 0, "totalGlobalMem": free_memory}
+        answers = {
+            "getDeviceCount": 1,
+            "memGetInfo": (free_memory,) * 2,
+            "getDeviceProperties": device,
+        }
+        answers |= {"getDevice": 0, "driverGetVersion": 0, "runtimeGetVersion": 0}
+        assert all(hasattr(cupy.cuda.runtime, name) for name in answers)
+        runtime = SimpleNamespace(**{name: lambda *_, a=a: a for name, a in answers.items()})
         self.cuda = SimpleNamespace(
             Stream=Stream, Event=Event, runtime=runtime, get_current_stream=Stream
         )
@@ -167,7 +180,10 @@ class StrictCupy(_Namespace):
         return SimpleNamespace(free_bytes=lambda: 0)
 
     def asarray(self, array):
-        return array if isinstance(array, DeviceArray) else DeviceArray(np.array(array))
+        if isinstance(array, DeviceArray):
+            return array
+        traffic.uploads.append((copy := np.array(array)).nbytes)
+        return DeviceArray(copy)
 
     def empty_like(self, array):
         return self.empty(array.shape, array.dtype)
@@ -179,6 +195,6 @@ class StrictCupy(_Namespace):
     def RawKernel(self, code, name):
         def launch(grid, block, arguments):
             traffic.kernels.add(name)
-            emulate(code, name, *grid, *block, _unwrap(arguments))
+            traffic.emulate(code, name, *grid, *block, _unwrap(arguments))
 
         return launch

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from gpucsem.checks.kernels import windows_of
 from gpucsem.flags import DataFlag
 from gpucsem.spectra.stack import remove_curvature_bias, stack_windows
-from tests.support import windows_of
 
 
 def stack(windows, size, method="robust", flags=None, correlation=0.0, width=0.0):

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from gpucsem.checks.kernels import windows_of
 from gpucsem.flags import DataFlag
-from tests.support import windows_of
 
 HARMONICS = np.array([1, 3, 7])
 AMPLITUDES, DELAYS = np.array([3e5, 8e5, 2e4]), np.array([0.4, 2.0, -1.1])

@@ -1,0 +1,1 @@
+"""`selftest`: every kernel and stage on the device, against the CPU."""

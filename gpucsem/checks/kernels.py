@@ -1,0 +1,99 @@
+"""Awkward inputs for every kernel. Each case takes a backend and returns host arrays.
+
+`scale` multiplies their size: races between blocks show only when many blocks run at once.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpucsem.backend import Backend, to_host
+from gpucsem.orientation.gamma import gamma_grid
+from gpucsem.spectra.stack import stack_windows
+from gpucsem.spectra.windows import Trace, WindowStream
+from gpucsem.wavefield.stencil import derivative_stencil
+
+Case = Callable[[Backend, int], Sequence[np.ndarray]]
+
+
+class InMemory:
+    """An array as the `Samples` of a trace."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values, self.size, self.dtype = values, len(values), values.dtype
+
+    def read_into(self, start: int, out: np.ndarray) -> None:
+        out[:] = self.values[start : start + len(out)]
+
+
+def windows_of(
+    channels: Any, edges: np.ndarray, harmonics: Sequence[int], method: str = "triangle",
+    backend: Backend | None = None, block: int = 1000, **trace: Any,
+) -> list[np.ndarray]:  # fmt: skip
+    """Return the window phasors and flags of arrays in memory."""
+    traces = [Trace(InMemory(values), np.ones(len(harmonics)), **trace) for values in channels]
+    stream = WindowStream(traces, edges, list(harmonics), method, backend or Backend("numpy"))
+    with stream.blocks(block, np.ones((stream.n_window, len(harmonics)), complex)) as blocks:
+        parts = [(to_host(windows), to_host(flags)) for _, windows, flags in blocks]
+    return [np.concatenate(column) for column in zip(*parts, strict=True)]
+
+
+def _windows(
+    dtype: type, method: str, n_harmonic: int, backend: Backend, scale: int
+) -> list[np.ndarray]:
+    samples: np.ndarray = (
+        np.random.default_rng(1).normal(9000, 3000, (2, 2500 * scale)).astype(dtype)
+    )
+    samples[0, 300:380], samples[1, 1000:1004] = 0, 30000
+    if samples.dtype.kind == "f":
+        samples[1, 2000] = np.nan
+    edges = 62.5 * np.arange(40 * scale + 3) - 70.3  # past both ends
+    phasors, flags = windows_of(
+        samples, edges, range(1, n_harmonic + 1), method, backend, 19 * scale
+    )
+    return [phasors[flags == 0], flags]
+
+
+def _stack(
+    method: str, size: int, n_harmonic: int, backend: Backend, scale: int
+) -> list[np.ndarray]:
+    random, count = np.random.default_rng(2), 4 * size * scale
+    time = np.arange(count)[:, None, None]
+    windows = random.normal(size=(count, 3, n_harmonic, 2)) @ [1, 1j] + 1e4 * np.exp(-time / 9)
+    windows[2 * size + 1] += 300
+    flags = (random.random((count, 3)) < 0.1).astype(np.int32)
+    flags[count - size + 1 :, 1] = 8
+    windows[flags > 0] = np.nan
+    xp = backend.xp
+    stacks = stack_windows(xp.asarray(windows), xp.asarray(flags), size, method, 0.25, 1 / 6)
+    return [to_host(array) for array in vars(stacks).values()]
+
+
+def _gamma(backend: Backend, scale: int) -> list[np.ndarray]:
+    x, y = np.random.default_rng(3).normal(size=(2, 500 * scale, 2)) @ [1, 1j]
+    starts = np.array([0, 1, 1, *range(500, 500 * scale + 1, 500)])
+    inputs = (x, y, starts, np.linspace(0, 3, 181))
+    return [to_host(array) for array in gamma_grid(*map(backend.xp.asarray, inputs))]
+
+
+def _stencil(backend: Backend, scale: int) -> list[np.ndarray]:
+    random = np.random.default_rng(4)
+    stencil = derivative_stencil(random.uniform(0, 7, (49, 2)), np.ones(2)).on(backend.xp)
+    return [to_host(stencil(backend.xp.asarray(random.normal(size=(49, 5 * scale, 2)) @ [1, 1j])))]
+
+
+KERNEL_CASES: dict[str, Case] = {
+    "triangle-int32": partial(_windows, np.int32, "triangle", 9),
+    "triangle-int16": partial(_windows, np.int16, "triangle", 1),
+    "triangle-float32": partial(_windows, np.float32, "triangle", 3),
+    "fft-float64": partial(_windows, np.float64, "first-difference", 3),
+    "robust": partial(_stack, "robust", 15, 7),
+    "robust-wide": partial(_stack, "robust", 7, 50),
+    "robust-long": partial(_stack, "robust", 140, 1),
+    "mean": partial(_stack, "mean", 15, 2),
+    "median": partial(_stack, "median", 14, 2),
+    "gamma": _gamma,
+    "stencil": _stencil,
+}
