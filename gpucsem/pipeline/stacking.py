@@ -132,7 +132,7 @@ class StackingStage:
             dropped.clear()
             for number, block in enumerate(blocks):
                 journal.check()
-                results.write_block(root, tow, self.ids.index(name), block, number * step)
+                results.write_block_chunk(root, tow, self.ids.index(name), number, step, block)
                 dropped.append(block["flags"][:, :1].copy())
 
         def stacked(receiver: Receiver, source: Source) -> Iterator[dict[str, np.ndarray]]:

@@ -107,7 +107,10 @@ def _period_sums(
             weights[group, 0, j, at + 1] = table[row, 3, half + j]
             weights[group, 1, j, at] = table[row, 1, half + j]
             weights[group, 1, j, at + 1] = table[row, 2, half + j]
-    beyond = np.ascontiguousarray(table[:, :, core:].transpose(2, 0, 1)).reshape(-1, 4 * n_row)
+    beyond = np.empty((table.shape[2] - core, 4 * n_row))  # for the samples past the core
+    for j in range(len(beyond)):
+        for column in range(4 * n_row):
+            beyond[j, column] = table[column // 4, column % 4, core + j]
     flat = sums.reshape(n_period, 4 * n_row)
     even, odd = np.zeros((TILE_ROWS, half)), np.zeros((TILE_ROWS, half))
     a, b = np.empty((TILE_ROWS, TILE_COLUMNS)), np.empty((TILE_ROWS, TILE_COLUMNS))

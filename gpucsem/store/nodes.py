@@ -6,8 +6,10 @@ import re
 from collections.abc import AsyncIterator, Iterable, Mapping
 from typing import Any
 
+import google_crc32c
 import numpy as np
 import zarr
+from numcodecs import Blosc
 from zarr.abc.store import OffsetByteRequest, RangeByteRequest, Store
 from zarr.codecs import BloscCodec, Crc32cCodec
 
@@ -147,6 +149,17 @@ def write_array(node: Location, dimensions: Iterable[str], values: Any, **attrib
         attributes |= {"units": "nanoseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
     sizes = dict(zip(dimensions, values.shape, strict=True))
     create_array(node, sizes, values.dtype, attributes=attributes)[...] = values
+
+
+def write_chunk(
+    node: Location, index: tuple[int, ...], values: np.ndarray, shape: tuple[int, ...]
+) -> None:
+    """Store one chunk, of this shape, of an array from `create_array`. It takes one request."""
+    whole = np.full(shape, _impossible_value(values.dtype), values.dtype.newbyteorder("<"))
+    whole[tuple(map(slice, values.shape))] = values
+    data = Blosc("lz4", 5, Blosc.SHUFFLE).encode(whole)
+    checksum = google_crc32c.value(data).to_bytes(4, "little")
+    (node / "/".join(["c", *map(str, index)])).write(data + checksum)
 
 
 def open_array(node: Location, metadata: dict[str, Any] | None = None) -> Any:

@@ -135,12 +135,22 @@ def small_variables(group: "xr.Dataset") -> dict[str, tuple[Sequence[str], Any]]
     }
 
 
-def write_block(
-    root: Location, tow: str, row: int, block: Mapping[str, np.ndarray], start: int = 0
+def write_block(root: Location, tow: str, row: int, block: Mapping[str, np.ndarray]) -> None:
+    """Store one receiver's arrays on one tow. No two receivers share a chunk."""
+    _write_part(root / "tows" / tow, row, block)
+
+
+def write_block_chunk(
+    root: Location, tow: str, row: int, number: int, sources: int, block: Mapping[str, np.ndarray]
 ) -> None:
-    """Store one receiver's arrays on one tow, from a source on. No two receivers share a chunk."""
-    count = len(next(iter(block.values())))
-    _write_part(root / "tows" / tow, np.s_[row, start : start + count], block)
+    """Store one of the parts of `chunk_sources` sources that make up a receiver's block."""
+
+    def write(name: str) -> None:
+        values = block[name].astype(_PER_RECEIVER[name][0], copy=False)[None]
+        shape = (1, sources, *values.shape[2:])
+        nodes.write_chunk(root / "tows" / tow / name, (row, number, 0, 0), values, shape)
+
+    concurrently(write, block, root)
 
 
 def _write_part(node: Location, selection: Any, arrays: Mapping[str, np.ndarray]) -> None:

@@ -1,6 +1,7 @@
 """Read or write a long series in order, a whole chunk at a time. An absent chunk is lost data."""
 
 import struct
+import time
 from collections.abc import Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -17,6 +18,7 @@ from gpucsem.store.nodes import create_array, open_array
 _ABSENT_IN_SHARD = 2**64 - 1
 _CRC_RESIDUE = 0x48674BC7  # the CRC32C of any data followed by their own, so none need be copied
 _AHEAD_BYTES, _AHEAD_CHUNKS = 2**23, 16  # of each channel
+_NOTICEABLE = 0.004  # s of waiting for a local chunk, after which reads run ahead there too
 _FETCHERS = ThreadPoolExecutor(64, "gpucsem-read")
 
 
@@ -44,7 +46,7 @@ class SampleReader:
             and self.dtype == self.stored
         )
         self.held, self.buffer = -1, np.empty(0, self.dtype)
-        self.last = -1
+        self.last, self.waited = -1, False
         self.ahead: dict[int, Future | None] = {}
 
     def expect(self, stop: int) -> None:
@@ -76,6 +78,8 @@ class SampleReader:
     def request(self, index: int) -> None:
         """Start fetching the expected chunks from this one on, as far as memory allows."""
         depth = min(max(_AHEAD_BYTES // (self.chunk * self.dtype.itemsize), 1), _AHEAD_CHUNKS)
+        if self.direct and self.node.is_local and not self.waited:
+            return  # the file cache keeps up
         for later in range(index, min(index + depth, self.last + 1)):
             if later not in self.ahead:
                 # A hint to the kernel costs less than a thread, and no memory.
@@ -107,7 +111,9 @@ class SampleReader:
     def _decode(self, index: int, out: np.ndarray) -> None:
         pending = self.ahead.pop(index, None)
         self.request(index + 1)
+        begin, busy = time.perf_counter(), time.thread_time()
         data = pending.result() if pending else self._fetch(index)
+        self.waited |= time.perf_counter() - begin - (time.thread_time() - busy) > _NOTICEABLE
         if isinstance(data, np.ndarray):
             out[: len(data)] = data
             return
