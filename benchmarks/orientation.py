@@ -18,7 +18,12 @@ def rows(folder: Path) -> Iterator[Row]:
     ]
     scenarios = {
         "simulated receiver": Path(gpucsem.__file__).parent / "simulate/demo.toml",
-        "receiver under ten tows": {"tows": lines, "receivers": [{"id": "A", "position": [0, 9]}]},
+        "receiver under ten tows": {
+            "tows": lines,
+            "receivers": [
+                {"id": f"R{n}", "position": [500 * n, 9], "heading": 70 * n} for n in range(4)
+            ],
+        },
     }
     for kind, scenario in scenarios.items():
         gpucsem.simulate_survey(scenario, folder / "survey", overwrite=True)

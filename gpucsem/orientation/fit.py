@@ -208,30 +208,33 @@ class _Problem:
         )
         lower = -upper
         lower[:_ANISOTROPY] = -8.0
+        start = _inside(start, lower, upper)
         # A stiff earth first: a free one would fall into the nearest of its many minima.
         for stiffness, tolerance in ((20.0, 0.1), (4.0, 0.05), (1.0, 0.01)):
+            # Steps from the start are the unknowns, because SciPy's first trust radius is their
+            # length: with a heading near north over 1 S/m, the fit would end where it began.
             found = least_squares(
-                self.residuals,
-                start,
-                self.jacobian,
-                bounds=(lower, upper),
+                lambda step, at, weight: self.residuals(at + step, weight),
+                np.zeros(len(start)),
+                lambda step, at, weight: self.jacobian(at + step, weight),
+                bounds=(lower - start, upper - start),
                 ftol=tolerance,
                 max_nfev=20,
-                args=(stiffness,),
+                args=(start, stiffness),
             )
-            start = found.x
+            start = _inside(start + found.x, lower, upper)
         errors = self._errors(found.jac, found.fun)
         sizes = [(np.linalg.norm(d.field, axis=-1) * d.weight)[d.weight > 0] for d in self.data]
         return Fit(
-            heading=float(wrap_heading(np.degrees(found.x[_HEADING]))),
+            heading=float(wrap_heading(np.degrees(start[_HEADING]))),
             error=float(np.degrees(errors[_HEADING])),
             delays={
-                data.number: (found.x[_DELAYS + n], errors[_DELAYS + n])
+                data.number: (start[_DELAYS + n], errors[_DELAYS + n])
                 for n, data in enumerate(self.data)
             },
-            seabed=_seabed(found.x[:_N_EARTH]),
+            seabed=_seabed(start[:_N_EARTH]),
             misfit=float(
-                np.median(np.linalg.norm(self.misfits(found.x), axis=1) / np.concatenate(sizes))
+                np.median(np.linalg.norm(self.misfits(start), axis=1) / np.concatenate(sizes))
             ),
             cost=found.cost,
         )
@@ -250,6 +253,11 @@ class _Problem:
         )
         scatter = (steps**2).sum(axis=0) * len(steps) / max(len(steps) - 2, 1)
         return np.sqrt(scatter + np.diag(inverse) * np.mean(residuals**2))
+
+
+def _inside(unknowns: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """SciPy would nudge a start off its bound, and take that nudge for the trust radius."""
+    return np.clip(unknowns, lower + 1e-6, upper - 1e-6)
 
 
 def _half_space(conductivity: float) -> tuple[float, ...]:

@@ -140,3 +140,13 @@ def test_a_receiver_with_only_e(tmp_path):
     assert turn_between(table["heading"], 123) < 0.5
     assert table["clock_offset"] == pytest.approx(-0.04, abs=0.002)
     assert not table["flags"].any()
+
+
+def test_a_receiver_that_points_north_over_one_siemens(tmp_path):
+    """All of the fit's unknowns then start near zero."""
+    tows = [{"id": f"L{y}", "start": [-5000, y], "end": [5000, y]} for y in (0, 3000)]
+    survey = {"tows": tows, "receivers": [{"id": "A", "position": [0, 9], "heading": 0.02}]}
+    gpucsem.simulate_survey(survey, tmp_path / "s")
+    table = gpucsem.process(tmp_path / "s", tmp_path / "r")["receivers"]
+    assert table["flags"].item() == 0
+    assert table["fit_misfit_e"].item() < 0.03
