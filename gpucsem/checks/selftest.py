@@ -14,6 +14,7 @@ from gpucsem import __version__
 from gpucsem.backend import Backend, select_backend, to_host
 from gpucsem.checks.kernels import KERNEL_CASES, InMemory
 from gpucsem.checks.stages import STAGE_CASES
+from gpucsem.errors import BackendError
 from gpucsem.spectra.stack import stack_windows
 from gpucsem.spectra.windows import Trace, WindowStream
 
@@ -100,7 +101,12 @@ def _quietly() -> Iterator[None]:
 
 def run_selftest(names: Sequence[str] = tuple(CASES), scale: int = DEVICE_SCALE) -> xr.Dataset:
     """Do the work of `gpucsem.selftest`."""
-    device, errors = select_backend("cupy"), []
+    try:
+        device, errors = select_backend("cupy"), []
+    except BackendError as error:
+        raise BackendError(
+            str(error).replace("Use --backend numpy, or install", "Install")
+        ) from None
     attributes: dict[str, Any] = {**_versions(device.xp)}
     for name in names:
         try:

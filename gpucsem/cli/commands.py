@@ -260,6 +260,8 @@ def info(
         for key, value in summary.items():
             if key in ("receivers", "tows") and isinstance(value, dict):
                 print_table(key.removesuffix("s"), value)
+            elif isinstance(value, float):
+                print(f"{key}: {value:.6g}")
             elif key != "unreadable":
                 print(f"{key}: {cell(value)}")
     if unreadable := summary.get("unreadable"):

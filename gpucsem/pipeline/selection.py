@@ -102,7 +102,9 @@ class Selection:
                 if receiver in self.receivers and (own := self._sounding(name, tow, receiver)):
                     yield own
         if not self.count:
-            raise InputError(f"No data are left to export. {self.summary} Loosen the selection.")
+            raise InputError(
+                f"No data are left to export. {self.summary} Check the selection and the report."
+            )
 
     @property
     def summary(self) -> str:
@@ -121,6 +123,8 @@ class Selection:
             self.left_out[cause] += int((where & chosen & np.isfinite(own.field)).sum())
             own.field[where] = COMPLEX_NAN
 
+        lost = np.isnan(own.field) & (own.flags & int(DataFlag.NOT_RECORDED) == 0) & chosen
+        self.left_out["missing in the store"] += int(lost.sum())
         for flag in self.dropped:
             drop(own.flags & int(flag) > 0, f"flagged {flag_names(flag)[0]}")
         if options.spacing:

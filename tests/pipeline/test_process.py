@@ -1,4 +1,5 @@
 import json
+from functools import partial
 
 import numpy as np
 import pytest
@@ -7,14 +8,19 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpucsem
-from gpucsem.backend import choice
+from gpucsem.backend import Backend, choice
 from gpucsem.cli import main
+from gpucsem.config import Settings
 from gpucsem.errors import IncompleteError, InputError, StorageError
 from gpucsem.flags import DataFlag
+from gpucsem.location import Location
 from gpucsem.pipeline import stacking
+from gpucsem.pipeline.scheduling import run_units
+from gpucsem.pipeline.source import measure_source
 from gpucsem.spectra import windows
 from gpucsem.store import results
 from gpucsem.store.output import Output, open_output
+from gpucsem.store.survey import Survey
 from tests.support import files_of, scenario, turn_between
 
 
@@ -238,3 +244,24 @@ def test_slabs_of_any_length_give_the_same_stacks(sources, survey, tmp_path, mon
     monkeypatch.setattr(windows, "_BLOCK_BYTES", 2**18)
     parts = gpucsem.process(survey, tmp_path / "b", until="stack")["tows/L1"]
     xr.testing.assert_identical(parts.to_dataset(), whole.to_dataset())
+
+
+def test_one_unit_can_be_run_by_hand(pristine_survey, tmp_path):
+    stage, backend = (
+        stacking.StackingStage(Survey(pristine_survey), settings := Settings()),
+        Backend("numpy"),
+    )
+    stage.run(Location(tmp_path / "parts"), backend)
+    shared = (
+        plan := stage.plans[0],
+        measure_source(plan, settings),
+        stage.components,
+        settings,
+        backend,
+    )
+    units = {
+        name: partial(stacking.stack_receiver, r, *shared) for name, r in stage.receivers.items()
+    }
+    blocks = run_units("Stacked", units, settings)
+    stored = zarr.open_array(tmp_path / "parts/tows/L1/field")[:]
+    assert_array_equal([block["field"] for block in blocks.values()], stored)

@@ -21,6 +21,7 @@ function curves(gather, component, view) {
   return shown.map(([f, hertz]) => ({ hertz, colour: view.colours.get(hertz), ...curve(gather, component, f) }));
 }
 
+const dotSize = (gather) => (gather.offset.length < 40 ? 5 : 2.6);
 const offsetAxis = (gather) => ({ xLabel: "Offset, km", x: extent(gather.offset.map((m) => m / 1e3), 0.2, 0.02) });
 
 function amplitudePanel(parent, gather, component, lines) {
@@ -31,7 +32,7 @@ function amplitudePanel(parent, gather, component, lines) {
   for (const own of lines.toReversed()) {
     const bound = (side) => own.amplitude.map((a, n) => (own.relative[n] < 0.6 ? a + Math.log10(1 + side * own.relative[n]) : NaN));
     plot.bars(own.km, bound(-1), bound(1), own.colour);
-    plot.dots(own.km, own.amplitude, own.colour, 2.6);
+    plot.dots(own.km, own.amplitude, own.colour, dotSize(gather));
     const [, range, met] = own.noise;
     for (const side of met ? [-1, 1] : [])
       plot.path(`M${plot.at((side * range) / 1e3, y[0])}m-4.5 0l4.5 -9l4.5 9z`, "white", 0.5, { fill: own.colour });
@@ -44,7 +45,7 @@ function phasePanel(parent, gather, component, lines) {
     const phase = own.clear(own.phase).map((p) => (p < -90 ? p + 360 : p));
     const bound = (side) => phase.map((p, n) => p + side * 57.296 * own.relative[n]);
     plot.bars(own.km, bound(-1), bound(1), own.colour);
-    plot.dots(own.km, phase, own.colour, 2.6);
+    plot.dots(own.km, phase, own.colour, dotSize(gather));
   }
 }
 
@@ -67,7 +68,7 @@ function ratioPanel(parent, gather, component, lines, view, isReference) {
   const title = `${component} over ${view.referenceName}` + (other && other.tow !== gather.tow ? ` on ${other.tow}` : "");
   const plot = new Plot(parent, { title, yLabel: "Amplitude ratio", y: [0, top], height: 220, ...offsetAxis(gather) });
   plot.line([-1e3, 1e3], [1, 1], "#5b6876", 1);
-  lines.forEach((own, n) => plot.dots(own.km, ratios[n], own.colour, 2.6));
+  lines.forEach((own, n) => plot.dots(own.km, ratios[n], own.colour, dotSize(gather)));
   if (!sorted.length) plot.say(isReference ? "This is the reference receiver" : "No data in common with the reference");
 }
 
