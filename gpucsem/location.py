@@ -172,7 +172,18 @@ class Location:
 
     def write(self, data: bytes | memoryview) -> None:
         """Replace the file in one step, so that nobody ever sees half of it."""
+        self.require_ordinary()
         self._attempt("write", lambda: self._write(data), absent_ok=False)
+
+    def require_ordinary(self) -> None:
+        """Refuse a device or a pipe, which writing would replace with a file."""
+        path = self.path
+        if (
+            self.is_local
+            and os.path.exists(path)
+            and not (os.path.isfile(path) or os.path.isdir(path))
+        ):
+            raise InputError(f"{self} is a device or a pipe. Name an ordinary file.")
 
     def write_new(self, data: bytes) -> bool:
         """Write only if there is no such file, and tell whether it now holds these data."""

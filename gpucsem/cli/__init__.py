@@ -12,8 +12,8 @@ from gpucsem.errors import GpucsemError
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. A user's mistake ends in one message and exit status 1."""
-    if arguments is None:  # a process of its own, in which imports need no garbage collection
-        gc.set_threshold(200_000)
+    if arguments is None:  # a process of its own, in which imports need little garbage collection
+        gc.set_threshold(20_000)
         atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):  # ids may hold letters that the locale lacks
         sys.stdout.reconfigure(errors="backslashreplace")

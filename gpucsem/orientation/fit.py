@@ -232,7 +232,7 @@ class _Problem:
                 data.number: (start[_DELAYS + n], errors[_DELAYS + n])
                 for n, data in enumerate(self.data)
             },
-            seabed=_seabed(start[:_N_EARTH]),
+            seabed=_seabed(start[:_N_EARTH].tolist()),
             misfit=float(
                 np.median(np.linalg.norm(self.misfits(start), axis=1) / np.concatenate(sizes))
             ),

@@ -72,6 +72,7 @@ def claim(out: Location, store: Location, overwrite: bool, members: tuple[str, .
     """Refuse to replace what gpucsem did not export. `members` are the files of a folder."""
     if store.contains(out) or out.contains(store):
         raise InputError(f"The output {out} overlaps the input {store}. Choose another path.")
+    out.require_ordinary()
     names = [name for name in out.children() if not name.startswith(".")]
     if names and (not members or set(names) - set(members)):
         raise InputError(f"{out} is a folder with other files. Choose another path.")

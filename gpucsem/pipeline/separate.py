@@ -185,6 +185,7 @@ class _Slab:
                 self._split(separator, medium, out, (*index, f), offset[index])
             short = offset < max(_SHORT_OFFSET * medium.skin_depth, tow.reach)
             out["flags"][short, f] |= int(DataFlag.SHORT_OFFSET)
+        self.separator.cache_clear()  # now, as the cache and this slab refer to each other
         out["flags"][tow.edge] |= int(DataFlag.GRID_EDGE)
         if not tow.passes:
             for name in (*_PARTS[1:], *_SIGMAS[1:]):

@@ -1,4 +1,5 @@
 import csv
+import os
 import shutil
 
 import numpy as np
@@ -156,6 +157,9 @@ def test_other_files_are_never_replaced_unasked(results, tmp_path):
         with pytest.raises(InputError, match=r"--overwrite|other files"):
             gpucsem.export(kind, results, tmp_path / out, **options)
     assert (tmp_path / "mine").read_text() == "notes"
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(InputError, match="a pipe"):
+        gpucsem.export("csv", results, tmp_path / "pipe", overwrite=True)
     with pytest.raises(InputError, match="overlaps"):
         gpucsem.export("csv", results, results / "zarr.json", overwrite=True)
 
