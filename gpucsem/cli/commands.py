@@ -112,7 +112,7 @@ def process(
     scheduler: Scheduler = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Turn time series into responses in the tow frame, with headings and clock offsets."""
+    """Turn time series into oriented and timed responses."""
     from gpucsem.pipeline.process import run_process
 
     settings = _settings(config, overrides, workers, scheduler)
@@ -172,7 +172,7 @@ def mdd(
     scheduler: Scheduler = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Retrieve the subsurface's reflection response by multidimensional deconvolution."""
+    """Deconvolve the sea away, into a reflection response."""
     from gpucsem.location import Location
 
     settings = _settings(config, overrides, workers, scheduler)

@@ -35,7 +35,7 @@ class Console(logging.Handler):
                 speed_estimate_period=3600,  # a unit can take minutes
             )  # fmt: skip
             self.bar.add_task(
-                progress.stage, total=progress.total, completed=progress.done, tense=""
+                progress.stage, total=progress.total, completed=progress.done, tense="left"
             )
             self.bar.start()
         finished = progress.done >= progress.total

@@ -21,7 +21,7 @@ def _list(flag: str, text: str) -> Any:
 
 
 def export(
-    kind: Annotated[Format, typer.Argument(metavar="csemx|mare2dem|netcdf|csv")],
+    kind: Annotated[Format, typer.Argument(metavar="FORMAT")],
     results: Annotated[str, typer.Argument(help="A results store.")],
     out: Annotated[str, typer.Argument(help="The file; for csemx a folder or a .zip.")],
     receivers: Annotated[list[str] | None, typer.Option("--receiver", help="Repeatable.")] = None,

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from gpucsem.errors import SettingsError
-from gpucsem.flags import RECEIVER_FLAG_MEANINGS
+from gpucsem.flags import RECEIVER_FLAG_MEANINGS, DataFlag
 from gpucsem.formats.sounding import WRITTEN_BY, iso_times
 from gpucsem.location import Location, PathOrUrl
 from gpucsem.pipeline.export import claim
@@ -91,12 +91,17 @@ def _track(name: str, tow: xr.Dataset) -> dict[str, Any]:
 
 def _figures(tree: xr.DataTree, tows: dict[str, xr.Dataset]) -> Iterator[tuple[str, str, str]]:
     """Yield the heading, caption and base64 PNG of the separation and MDD figures."""
-    mapped = [n for n, tow in tows.items() if "up" in tow and tow["source_easting"].ndim == 1]
+    separated = {n: tow for n, tow in tows.items() if "up" in tow and "flags" in tow}
+    mapped = [name for name, tow in separated.items() if tow["source_easting"].ndim == 1]
     for name in mapped[:_MOST_FIGURES]:
         from gpucsem.report.maps import separation_maps
 
-        caption = f"Total and upgoing Ex for the middle source of tow {name}."
-        yield "Separation", caption, base64.b64encode(separation_maps(tree, name)).decode()
+        if (source := _telling_source(tows[name])) is not None:
+            caption = (
+                f"Total and upgoing Ex for one source of tow {name}, the latter past short offsets."
+            )
+            png = separation_maps(tree, name, source)
+            yield "Separation", caption, base64.b64encode(png).decode()
     if "reflection" in tree:
         from gpucsem.report.interferometry import reflection_figure
 
@@ -109,6 +114,15 @@ def _figures(tree: xr.DataTree, tows: dict[str, xr.Dataset]) -> Iterator[tuple[s
                 caption,
                 base64.b64encode(reflection_figure(tree, number)).decode(),
             )
+
+
+def _telling_source(tow: xr.Dataset) -> int | None:
+    """Return the most central source whose upgoing field is valid at nearly the most receivers."""
+    first = tow.sel(component="Ex").isel(frequency=0)
+    valid = first["up"].notnull() & (first["flags"] & int(DataFlag.SHORT_OFFSET) == 0)
+    counts = valid.sum("receiver").values
+    good = np.flatnonzero((counts > 0) & (counts >= 0.8 * counts.max()))
+    return int(good[np.abs(good - len(counts) / 2).argmin()]) if good.size else None
 
 
 def _settings(attributes: Mapping[Any, Any]) -> Iterator[tuple[str, str]]:

@@ -10,7 +10,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, Literal, Self
 
-from pydantic import BaseModel, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from gpucsem.config import Section, load_settings
 from gpucsem.errors import StorageError
@@ -24,6 +24,8 @@ _OPTIONS = {"until": "process", "method": "separate", "side": "separate", "mode"
 
 class Request(Section):
     """A command with its arguments, as on the command line."""
+
+    model_config = ConfigDict(defer_build=False)  # which FastAPI does not expect
 
     command: Literal["process", "separate", "mdd"] = "process"
     input: str = Field(max_length=2000, examples=["survey.zarr"])

@@ -13,10 +13,12 @@ from numpy.testing import assert_allclose
 import gpucsem
 from gpucsem.cli import main
 from gpucsem.errors import InputError
+from gpucsem.location import Location
 from gpucsem.pipeline.recording import receiver_timing
 from gpucsem.store.survey import Survey
 from tests.formats.exported import MU_0, assert_physical, read_csemx_rows, read_emdata_rows
 from tests.formats.raw_files import D_TIMING, logger_bytes, suesi_groups
+from tests.rig.processes import contents
 from tests.support import scenario, turn_between
 
 # The simulator starts receivers 30.37 s before this: 0.3 s after the loggers' whole minute.
@@ -195,3 +197,11 @@ def test_running_again(raw, tmp_path):
         assert gpucsem.ingest_scripps(raw / "book.toml", tmp_path / "s").sizes["receiver"] == 2
     with pytest.raises(InputError, match="--overwrite"):
         gpucsem.ingest_scripps(raw / "book.toml", tmp_path / "s", overrides=["transmitter.lag=1"])
+
+
+def test_a_logbook_at_a_url_names_files_beside_it(raw, tmp_path):
+    for name, data in contents(raw).items():
+        (Location("memory://cruise") / name).write(data)
+    for book, out in ((raw / "book.toml", "a"), ("memory://cruise/book.toml", "b")):
+        gpucsem.ingest_scripps(book, tmp_path / out)
+    assert contents(tmp_path / "a/receivers") == contents(tmp_path / "b/receivers")
