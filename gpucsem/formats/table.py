@@ -76,7 +76,8 @@ class Table:
         positional: Sequence[str] = (), max_bytes: int = MAX_BYTES,
     ) -> None:  # fmt: skip
         self.file, self.columns, self.options = file, columns, options or TableOptions()
-        self._names = {a: key for key, c in columns.items() for a in (*c.aliases, key)}
+        names = {a: key for key, c in columns.items() for a in (*c.aliases, key)}
+        self._spellings = {name.replace("_", ""): key for name, key in names.items()}
         text = decode(file.read_file(max_bytes), str(file), self.options.encoding)
         lines = text.split("\n")
         if max(map(len, lines)) > _MAX_LINE:
@@ -182,11 +183,10 @@ class Table:
         if not parts:
             return None
         name, unit = name_key(parts[1]), (parts[2] or parts[3] or "").strip()
-        spellings = {known.replace("_", ""): key for known, key in self._names.items()}
-        if key := spellings.get(name.replace("_", "")):
+        if key := self._spellings.get(name.replace("_", "")):
             return key, unit
         stem, _, suffix = name.rpartition("_")
-        key = spellings.get(stem.replace("_", ""))
+        key = self._spellings.get(stem.replace("_", ""))
         if key and not unit and suffix in (self.columns[key].units or ()):
             return key, parts[1].strip()[-len(suffix) :]
         return None

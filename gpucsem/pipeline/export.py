@@ -13,6 +13,7 @@ from gpucsem.formats.sounding import SIGNATURE, Provenance, SafeNames
 from gpucsem.geodesy import projected_crs
 from gpucsem.location import Location, PathOrUrl
 from gpucsem.pipeline.selection import ExportSettings, Selection
+from gpucsem.store.output import refuse_overlap
 from gpucsem.store.results import Results
 
 log = logging.getLogger(__name__)
@@ -70,8 +71,7 @@ def run_export(
 
 def claim(out: Location, store: Location, overwrite: bool, members: tuple[str, ...] = ()) -> None:
     """Refuse to replace what gpucsem did not export. `members` are the files of a folder."""
-    if store.contains(out) or out.contains(store):
-        raise InputError(f"The output {out} overlaps the input {store}. Choose another path.")
+    refuse_overlap(out, store)
     out.require_ordinary()
     names = [name for name in out.children() if not name.startswith(".")]
     if names and (not members or set(names) - set(members)):

@@ -1,6 +1,5 @@
 """Run independent units of work, on threads or on a cluster, and skip the finished ones."""
 
-import logging
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -22,7 +21,6 @@ from gpucsem.store.journal import Journal, Outcome
 if TYPE_CHECKING:
     from gpucsem.pipeline.cluster import Cluster
 
-log = logging.getLogger(__name__)
 T = TypeVar("T")
 Unit = tuple[Any, ...]
 """The arguments that tell a unit from the others of its stage: ids and whole numbers."""

@@ -1,6 +1,5 @@
 """Choose, resample and floor the data that an export writes."""
 
-import logging
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -22,13 +21,11 @@ from gpucsem.errors import InputError, SettingsError
 from gpucsem.flags import DataFlag, flag_names
 from gpucsem.formats.sounding import Sounding
 from gpucsem.spectra import resampling
-from gpucsem.store.results import Results, read_block
+from gpucsem.store.results import Results, read_block, x_heading
 from gpucsem.timescale import from_datetime64
 
 if TYPE_CHECKING:
     import xarray as xr
-
-log = logging.getLogger(__name__)
 
 _UNFIT = ["doubtful_heading", "derived"]
 _UNFIT_SEPARATED = ["short_offset", "grid_edge"]
@@ -69,7 +66,7 @@ class Selection:
         self.receivers = _chosen(
             options.receivers, self.table["receiver"].values.tolist(), "receiver"
         )
-        self.tows = {name: store.tow(name) for name in _chosen(options.tows, store.tow_ids, "tow")}
+        self.tows = store.tows(_chosen(options.tows, store.tow_ids, "tow"))
         present = {c: None for tow in self.tows.values() for c in tow["component"].values.tolist()}
         wanted = [name.capitalize().replace("B", "H") for name in options.components]
         self.components = _chosen(wanted, list(present), "component")
@@ -198,9 +195,8 @@ def _read(name: str, tow: "xr.Dataset", place: "xr.Dataset") -> Sounding:
         sources["northing"] - northing, sources["easting"] - easting, tow.attrs["heading"]
     )
     sources["time"] = from_datetime64(row["time"].values)
-    heading = tow.attrs["heading"] if tow.attrs["frame"] == "tow" else place.get("heading", np.nan)
     return Sounding(
-        receiver, name, (easting, northing, depth), float(heading),
+        receiver, name, (easting, northing, depth), x_heading(tow, place),
         (float(row.get("x_dip", 0)), float(row.get("y_dip", 0))), sources,
         tow["frequency"].values.astype(float), tow["component"].values.tolist(),
         block["field"], block["sigma"], block["sigma"], block["flags"],

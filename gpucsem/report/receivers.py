@@ -13,7 +13,7 @@ from gpucsem.errors import StorageError
 from gpucsem.flags import DataFlag, ReceiverFlag
 from gpucsem.pipeline.orienting import passage_of
 from gpucsem.report.diagnostics import closest_approach, noise_and_range
-from gpucsem.store.results import read_block
+from gpucsem.store.results import read_block, x_heading
 
 MOST_DATA = 2_500_000
 MOST_TOWS = 4
@@ -131,11 +131,10 @@ def _closest(
         source = np.nanargmin(np.hypot(north - passage.north[at], east - passage.east[at]))
         amplitude, phase = (_row(tow, key, name)[source] for key in ("current", "current_phase"))
         current = amplitude * np.exp(1j * np.radians(phase))
-    heading = tow.attrs["heading"] if tow.attrs["frame"] == "tow" else place.get("heading", np.nan)
     earth = (tree.attrs.get("settings") or {}).get("earth") or {}
     delay = 0.0 if tree["receivers"].attrs.get("clock_applied") else place.get("clock_offset", 0.0)
     seabed = Seabed((earth.get("seabed_conductivity") or 1.0,))
-    return closest_approach(passage, float(heading), current, seabed, float(delay))
+    return closest_approach(passage, x_heading(tow, place), current, seabed, float(delay))
 
 
 def _bins(tree: xr.DataTree, name: str, values: dict[str, float]) -> dict[str, Any] | None:

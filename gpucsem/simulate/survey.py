@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -10,7 +12,7 @@ from scipy.interpolate import CubicSpline
 from gpucsem import __version__
 from gpucsem.conventions import COMPONENTS, to_frame, wrap_heading
 from gpucsem.errors import SettingsError
-from gpucsem.location import PathOrUrl
+from gpucsem.location import Location, PathOrUrl
 from gpucsem.progress import report_progress
 from gpucsem.simulate.antenna import AntennaField
 from gpucsem.simulate.noise import unit_noise
@@ -121,15 +123,18 @@ class Simulation:
                     "sample_rate": receiver.sample_rate,
                     "start_time": iso_time(epoch - _LEAD_SECONDS + receiver.clock_offset),
                 }
-                if not output.journal.has(entry := output.journal.entry(receiver.id)):
-                    channels = self._channels(receiver, number)
-                    write_receiver(output.build, receiver.id, attributes, channels)
-                    output.journal.save(entry, {})
+                record = partial(self._record, output.build, receiver, number, attributes)
+                output.journal.once((receiver.id,), record)
                 report_progress("Simulated", receiver.id, number + 1, len(scenario.receivers))
             root = {"name": scenario.name, "crs": scenario.crs, "scenario": described}
             output.commit(
                 "survey", root | {"water_conductivity": scenario.earth.water_conductivity}
             )
+
+    def _record(
+        self, root: Location, receiver: ReceiverModel, number: int, attributes: dict[str, Any]
+    ) -> None:
+        write_receiver(root, receiver.id, attributes, self._channels(receiver, number))
 
     def _channels(self, receiver: ReceiverModel, number: int) -> dict[str, tuple[Iterator, dict]]:
         source, noise = self.scenario.source, self.scenario.noise

@@ -136,13 +136,17 @@ class Output:
                 (store / name).remove()
 
 
+def refuse_overlap(out: Location, source: Location) -> None:
+    if source.contains(out) or out.contains(source):
+        raise InputError(f"The output {out} overlaps the input {source}. Choose another path.")
+
+
 @contextmanager
 def open_output(url: PathOrUrl, *inputs: Location) -> Iterator[Output]:
     """Claim an output against other runs. A fresh run that meets bad input leaves nothing."""
     root = Location(url)
     for source in inputs:
-        if source.contains(root) or root.contains(source):
-            raise InputError(f"The output {root} overlaps the input {source}. Choose another path.")
+        refuse_overlap(root, source)
     with locked(root):
         output = Output(root)
         try:

@@ -228,6 +228,13 @@ class Results:
         return group.assign_coords({key: list(map(str, group[key].values)) for key in labels})
 
 
+def x_heading(tow: "xr.Dataset", place: "xr.Dataset") -> float:
+    """Return the heading of the data's x axis, or NaN. `place` is the receiver's table row."""
+    return float(
+        tow.attrs["heading"] if tow.attrs["frame"] == "tow" else place.get("heading", np.nan)
+    )
+
+
 def read_block(tow: "xr.Dataset", receiver: str, label: str) -> dict[str, np.ndarray]:
     """Read one receiver's arrays."""
     return read_arrays(tow.sel(receiver=receiver), label)

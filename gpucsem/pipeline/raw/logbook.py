@@ -1,5 +1,6 @@
 """The logbook: a TOML file that says what the raw files and tables do not."""
 
+import logging
 import re
 from datetime import UTC, datetime
 from os import PathLike
@@ -10,9 +11,11 @@ from pydantic import BeforeValidator, Field
 from gpucsem.config import Choice, Count, Number, Positive, Section, SettingsLike, load
 from gpucsem.formats import cells
 from gpucsem.formats.calibration import Layout
-from gpucsem.formats.scripps import Breaks
+from gpucsem.formats.scripps import Breaks, Logger
 from gpucsem.formats.table import TableOptions
 from gpucsem.location import Location
+
+log = logging.getLogger(__name__)
 
 
 def _moment(value: Any) -> datetime:
@@ -97,3 +100,10 @@ class Inputs:
         else:
             found = beside.sibling(name.replace("\\", "/"))
         return self.files.setdefault(found.path, found)
+
+    def logger(self, file: Location) -> Logger:
+        """Check a logger file, and log what is odd in it."""
+        found = Logger(file, self.book.breaks)
+        for warning in found.warnings:
+            log.warning("%s", warning)
+        return found

@@ -9,7 +9,6 @@ from typing import Any
 from gpucsem.conventions import COMPONENTS, MU_0
 from gpucsem.errors import SettingsError
 from gpucsem.formats.calibration import read_calibration
-from gpucsem.formats.scripps import Logger
 from gpucsem.pipeline.raw.logbook import Calibrations, Inputs
 from gpucsem.pipeline.raw.receivers import ReceiverTable
 from gpucsem.timescale import iso_time
@@ -47,9 +46,7 @@ class ScrippsReceivers:
 
     def _receiver(self, row: int) -> dict[str, Any]:
         file = self.inputs.file(self.sheet.get(row, "file"), beside=self.table.file)
-        logger = Logger(file, self.inputs.book.breaks)
-        for warning in logger.warnings:
-            log.warning("%s", warning)
+        logger = self.inputs.logger(file)
         listed = re.findall(r"[^\s,;/|]+", (self.sheet.get(row, "channels") or "").lower())
         names = {
             n: c.replace("b", "h").capitalize() for n, c in enumerate(listed) if c not in _UNUSED

@@ -10,7 +10,6 @@ import numpy as np
 from gpucsem.conventions import course_over_ground
 from gpucsem.errors import InputError, SettingsError
 from gpucsem.formats.navigation import Navigation, read_navigation
-from gpucsem.formats.scripps import Logger
 from gpucsem.formats.suesi import SuesiLog, SyncedStretch, snap_waveform
 from gpucsem.formats.table import AMPERES, UTC, Column, Table
 from gpucsem.pipeline.raw.logbook import Inputs, Sync, Transmitter
@@ -25,7 +24,7 @@ _LONGEST_SILENCE = 15.0  # s without a logged current, which comes every 3 s
 
 
 class TowReader:
-    """Reads each file once, however many tows share it."""
+    """Reads each navigation table and SUESI log once, however many tows share it."""
 
     def __init__(self, inputs: Inputs) -> None:
         self.inputs, self.book = inputs, inputs.book
@@ -106,9 +105,7 @@ class TowReader:
         file, sign = self.inputs.file(tow.current or ""), -1 if tow.flip else 1
         blocks: Iterator[np.ndarray]
         if tow.current_channel:
-            logger = Logger(file, self.book.breaks)
-            for warning in logger.warnings:
-                log.warning("%s", warning)
+            logger = self.inputs.logger(file)
             if (row := tow.current_channel - 1) >= logger.channels:
                 raise SettingsError(f"Tow {name}: {file} has only {logger.channels} channels.")
             scale = sign * _needed(tow, "amperes_per_count", name)
