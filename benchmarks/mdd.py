@@ -12,7 +12,7 @@ import numpy as np
 
 import gpucsem
 from gpucsem.config import load_settings
-from gpucsem.pipeline.gathers import synthesize
+from gpucsem.pipeline.mdd.gathers import synthesize
 from gpucsem.report.interferometry import reflection_figure
 from gpucsem.store.results import Results
 from gpucsem.wavefield.deconvolution import invert_in_space, split_horizontal_e

@@ -2,6 +2,7 @@
 
 __version__ = "0.1.0"
 
+from gpucsem import aliases
 from gpucsem.api import (
     build_survey,
     compare_waveforms,
@@ -24,6 +25,8 @@ from gpucsem.api import (
     write_report,
 )
 from gpucsem.errors import GpucsemError
+
+aliases.install()
 
 __all__ = [
     "GpucsemError",

@@ -186,7 +186,7 @@ def ingest_scripps(
 
     `logbook` is a TOML file, or a mapping of its keys. `overrides` are `key=VALUE` texts.
     """
-    from gpucsem.pipeline.raw.survey import ingest_raw
+    from gpucsem.pipeline.ingest.survey import ingest_raw
 
     return ingest_raw(None, logbook, survey, overrides, crs, overwrite)
 
@@ -201,7 +201,7 @@ def ingest_mth5(
     overwrite: bool = False,
 ) -> xr.Dataset:
     """Do what `ingest_scripps` does, with recordings from MTH5 files."""
-    from gpucsem.pipeline.raw.survey import ingest_raw
+    from gpucsem.pipeline.ingest.survey import ingest_raw
 
     listed = [files] if isinstance(files, str | PathLike) else files
     return ingest_raw(listed, logbook, survey, overrides, crs, overwrite)
@@ -257,7 +257,7 @@ def export(
 
     from gpucsem.config import load
     from gpucsem.pipeline.export import run_export
-    from gpucsem.pipeline.selection import ExportSettings
+    from gpucsem.pipeline.export.selection import ExportSettings
 
     checked = load(ExportSettings, load(ExportSettings, settings).model_dump() | options)
     counts = run_export(kind, results, out, checked, crs, overwrite)

@@ -59,7 +59,7 @@ def export(
     """Write results for an inversion code, or as a table."""
     arguments = locals()
     from gpucsem.config import load
-    from gpucsem.pipeline.selection import ExportSettings
+    from gpucsem.pipeline.export.selection import ExportSettings
 
     given = {
         key: arguments[key] for key in ExportSettings.model_fields if arguments[key] is not None

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 from gpucsem.errors import InputError
+from gpucsem.execution.runner import UNREADABLE, cause_of
 from gpucsem.flags import ReceiverFlag, flag_names
 from gpucsem.location import Location, PathOrUrl
-from gpucsem.pipeline.scheduling import UNREADABLE, cause_of
 from gpucsem.store import nodes
 from gpucsem.store.survey import Survey
 from gpucsem.timescale import iso_time

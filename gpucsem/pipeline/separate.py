@@ -14,9 +14,9 @@ from gpucsem.backend import Backend, to_host
 from gpucsem.config import Settings
 from gpucsem.conventions import COMPLEX_NAN, COMPONENTS, to_frame
 from gpucsem.errors import InputError, SettingsError
+from gpucsem.execution.runner import Runner
 from gpucsem.flags import DataFlag
 from gpucsem.location import Location, PathOrUrl
-from gpucsem.pipeline.scheduling import Runner
 from gpucsem.store import results
 from gpucsem.store.journal import Journal
 from gpucsem.store.output import open_output

@@ -11,7 +11,7 @@ from gpucsem.conventions import angle_difference, signed_offset
 from gpucsem.earth.layered import Seabed
 from gpucsem.errors import StorageError
 from gpucsem.flags import DataFlag, ReceiverFlag
-from gpucsem.pipeline.orienting import passage_of
+from gpucsem.pipeline.process.step6_orientation import passage_of
 from gpucsem.report.diagnostics import closest_approach, noise_and_range
 from gpucsem.store.results import read_block, x_heading
 

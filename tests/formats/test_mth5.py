@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gpucsem
 from gpucsem.errors import InputError
 from gpucsem.formats.mth5 import read_stations
-from gpucsem.pipeline.recording import channel_trace
+from gpucsem.pipeline.process.step2_recording import channel_trace
 from gpucsem.store.survey import Survey
 from tests.support import in_memory
 

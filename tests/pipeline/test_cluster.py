@@ -6,7 +6,7 @@ import pytest
 
 import gpucsem
 from gpucsem.errors import BackendError, IncompleteError, SettingsError
-from gpucsem.pipeline import cluster
+from gpucsem.execution import cluster
 from tests.rig.processes import (
     QUICK,
     QUICK_FLAGS,

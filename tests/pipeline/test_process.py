@@ -12,11 +12,11 @@ from gpucsem.backend import Backend, choice
 from gpucsem.cli import main
 from gpucsem.config import Settings
 from gpucsem.errors import IncompleteError, InputError, StorageError
+from gpucsem.execution.runner import run_units
 from gpucsem.flags import DataFlag
 from gpucsem.location import Location
-from gpucsem.pipeline import stacking
-from gpucsem.pipeline.scheduling import run_units
-from gpucsem.pipeline.source import measure_source
+from gpucsem.pipeline.process import step4_stacks as stacking
+from gpucsem.pipeline.process.step1_source import measure_source
 from gpucsem.spectra import windows
 from gpucsem.store import results
 from gpucsem.store.output import Output, open_output

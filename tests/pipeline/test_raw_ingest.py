@@ -14,7 +14,7 @@ import gpucsem
 from gpucsem.cli import main
 from gpucsem.errors import InputError
 from gpucsem.location import Location
-from gpucsem.pipeline.recording import receiver_timing
+from gpucsem.pipeline.process.step2_recording import receiver_timing
 from gpucsem.store.survey import Survey
 from tests.formats.exported import MU_0, assert_physical, read_csemx_rows, read_emdata_rows
 from tests.formats.raw_files import D_TIMING, logger_bytes, suesi_groups

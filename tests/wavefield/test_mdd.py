@@ -10,7 +10,7 @@ import gpucsem
 from gpucsem.cli import main
 from gpucsem.config import load_settings
 from gpucsem.errors import InputError
-from gpucsem.pipeline.gathers import synthesize
+from gpucsem.pipeline.mdd.gathers import synthesize
 from gpucsem.store.results import Results
 from tests.wavefield.interferometry import (
     grid_survey,

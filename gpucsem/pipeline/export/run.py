@@ -12,7 +12,7 @@ from gpucsem.formats.mare2dem_writer import write_emdata
 from gpucsem.formats.sounding import SIGNATURE, Provenance, SafeNames
 from gpucsem.geodesy import projected_crs
 from gpucsem.location import Location, PathOrUrl
-from gpucsem.pipeline.selection import ExportSettings, Selection
+from gpucsem.pipeline.export.selection import ExportSettings, Selection
 from gpucsem.store.output import refuse_overlap
 from gpucsem.store.results import Results
 

@@ -10,9 +10,9 @@ from gpucsem import __version__
 from gpucsem.backend import Backend, to_host
 from gpucsem.config import Settings
 from gpucsem.errors import SettingsError
+from gpucsem.execution.runner import Runner
 from gpucsem.location import Location, PathOrUrl
-from gpucsem.pipeline.gathers import Gathers, synthesize
-from gpucsem.pipeline.scheduling import Runner
+from gpucsem.pipeline.mdd.gathers import Gathers, synthesize
 from gpucsem.store import nodes, results
 from gpucsem.store.journal import Journal, Outcome
 from gpucsem.store.output import open_output

@@ -11,8 +11,8 @@ from gpucsem.conventions import wrap_heading
 from gpucsem.errors import InputError
 from gpucsem.formats.mth5 import Channel, Station, read_stations
 from gpucsem.location import Location
-from gpucsem.pipeline.raw.logbook import Inputs
-from gpucsem.pipeline.raw.receivers import ReceiverTable
+from gpucsem.pipeline.ingest.logbook import Inputs
+from gpucsem.pipeline.ingest.receivers import ReceiverTable
 from gpucsem.timescale import iso_time, to_continuous
 
 log = logging.getLogger(__name__)

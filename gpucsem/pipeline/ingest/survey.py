@@ -12,9 +12,9 @@ from gpucsem import __version__
 from gpucsem.config import SettingsLike
 from gpucsem.errors import InputError
 from gpucsem.location import Location, PathOrUrl
-from gpucsem.pipeline.raw.logbook import Inputs
-from gpucsem.pipeline.raw.scripps import ScrippsReceivers
-from gpucsem.pipeline.raw.tows import TowReader
+from gpucsem.pipeline.ingest.logbook import Inputs
+from gpucsem.pipeline.ingest.scripps import ScrippsReceivers
+from gpucsem.pipeline.ingest.tows import TowReader
 from gpucsem.progress import report_progress
 from gpucsem.store.builder import SurveyBuilder, root_attributes
 from gpucsem.store.output import open_output
@@ -37,7 +37,7 @@ def ingest_raw(
     if mth5_files is None:
         receivers = ScrippsReceivers(inputs).receivers()
     else:
-        from gpucsem.pipeline.raw.mth5 import mth5_receivers
+        from gpucsem.pipeline.ingest.mth5 import mth5_receivers
 
         inputs.files |= {(file := Location(name)).path: file for name in mth5_files}
         if not mth5_files:

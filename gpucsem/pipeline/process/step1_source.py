@@ -11,7 +11,7 @@ from gpucsem.config import Settings
 from gpucsem.conventions import course_over_ground, wrap_heading
 from gpucsem.errors import InputError, SettingsError
 from gpucsem.flags import DataFlag
-from gpucsem.pipeline.recording import Timing, receiver_timing, timing_of
+from gpucsem.pipeline.process.step2_recording import Timing, receiver_timing, timing_of
 from gpucsem.spectra.screening import source_is_off
 from gpucsem.spectra.stack import FEWEST_WINDOWS, MOST_WINDOWS
 from gpucsem.spectra.windows import Trace, WindowStream

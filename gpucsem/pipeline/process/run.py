@@ -6,9 +6,9 @@ from typing import Any
 from gpucsem import __version__
 from gpucsem.config import Settings
 from gpucsem.errors import IncompleteError, SettingsError
+from gpucsem.execution.runner import Runner
 from gpucsem.location import Location, PathOrUrl
-from gpucsem.pipeline.scheduling import Runner
-from gpucsem.pipeline.stacking import StackingStage
+from gpucsem.pipeline.process.step4_stacks import StackingStage
 from gpucsem.store import nodes
 from gpucsem.store.output import Output, open_output
 from gpucsem.store.results import Results, passed_on
@@ -37,7 +37,7 @@ def run_process(
     if until and not is_survey:
         raise SettingsError(f"{root} holds stacks already. Leave out --until to orient them.")
     if not until:  # SciPy's optimisers take long to import
-        from gpucsem.pipeline.orienting import OrientingStage, require_headings
+        from gpucsem.pipeline.process.step6_orientation import OrientingStage, require_headings
     stage: StackingStage | OrientingStage
     if is_survey:
         stage = StackingStage(Survey(root), settings)

@@ -12,7 +12,7 @@ from gpucsem.errors import InputError, SettingsError
 from gpucsem.formats.navigation import Navigation, read_navigation
 from gpucsem.formats.suesi import SuesiLog, SyncedStretch, snap_waveform
 from gpucsem.formats.table import AMPERES, UTC, Column, Table
-from gpucsem.pipeline.raw.logbook import Inputs, Sync, Transmitter
+from gpucsem.pipeline.ingest.logbook import Inputs, Sync, Transmitter
 from gpucsem.store.nodes import check_id
 from gpucsem.timescale import iso_time, to_continuous, to_unix, unix_seconds
 from gpucsem.waveform import Waveform, named_waveform

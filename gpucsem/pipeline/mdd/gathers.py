@@ -9,8 +9,8 @@ import xarray as xr
 from gpucsem.config import Settings
 from gpucsem.conventions import angle_difference, to_frame
 from gpucsem.errors import InputError
-from gpucsem.pipeline.scheduling import Runner
-from gpucsem.pipeline.stacking import without
+from gpucsem.execution.runner import Runner
+from gpucsem.pipeline.process.step4_stacks import without
 from gpucsem.store.results import Results, read_arrays, slab_sources
 from gpucsem.wavefield.layout import find_layout
 from gpucsem.wavefield.synthesis import (

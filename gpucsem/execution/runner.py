@@ -19,7 +19,7 @@ from gpucsem.progress import report_progress
 from gpucsem.store.journal import Journal, Outcome
 
 if TYPE_CHECKING:
-    from gpucsem.pipeline.cluster import Cluster
+    from gpucsem.execution.cluster import Cluster
 
 T = TypeVar("T")
 Unit = tuple[Any, ...]
@@ -85,7 +85,7 @@ class Runner:
             return
         if any(place.is_private for place in (journal.folder, *inputs)):
             raise SettingsError("Workers cannot see this process's memory:// stores. Use files.")
-        from gpucsem.pipeline.cluster import open_cluster
+        from gpucsem.execution.cluster import open_cluster
 
         with open_cluster(self.options, self.backend, cores()) as self.cluster:
             if self.options.scheduler:

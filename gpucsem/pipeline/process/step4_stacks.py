@@ -11,13 +11,13 @@ from gpucsem.backend import Backend
 from gpucsem.config import Settings
 from gpucsem.conventions import COMPONENTS
 from gpucsem.errors import InputError, SettingsError
+from gpucsem.execution.runner import UNREADABLE, Runner, cause_of
 from gpucsem.flags import DataFlag, ReceiverFlag
 from gpucsem.location import Location, concurrently
-from gpucsem.pipeline.receiver_stacks import stack_in_slabs
-from gpucsem.pipeline.recording import receiver_timing
-from gpucsem.pipeline.scheduling import UNREADABLE, Runner, cause_of
-from gpucsem.pipeline.source import Source, TowPlan, measure_source, plan_tow
-from gpucsem.pipeline.summary import log_dropped
+from gpucsem.pipeline.process.step1_source import Source, TowPlan, measure_source, plan_tow
+from gpucsem.pipeline.process.step2_recording import receiver_timing
+from gpucsem.pipeline.process.step3_windows import stack_in_slabs
+from gpucsem.pipeline.process.summary import log_dropped
 from gpucsem.store import results
 from gpucsem.store.journal import Journal, Outcome
 from gpucsem.store.survey import Receiver, Survey

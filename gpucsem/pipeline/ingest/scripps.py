@@ -9,8 +9,8 @@ from typing import Any
 from gpucsem.conventions import COMPONENTS, MU_0
 from gpucsem.errors import SettingsError
 from gpucsem.formats.calibration import read_calibration
-from gpucsem.pipeline.raw.logbook import Calibrations, Inputs
-from gpucsem.pipeline.raw.receivers import ReceiverTable
+from gpucsem.pipeline.ingest.logbook import Calibrations, Inputs
+from gpucsem.pipeline.ingest.receivers import ReceiverTable
 from gpucsem.timescale import iso_time
 
 log = logging.getLogger(__name__)

@@ -8,7 +8,7 @@ import numpy as np
 from gpucsem.conventions import COMPONENTS
 from gpucsem.formats.navigation import PLACE_COLUMNS, read_places
 from gpucsem.formats.table import DEGREES, METRES, SECONDS, UNITLESS, UTC, Column, Table
-from gpucsem.pipeline.raw.logbook import Inputs
+from gpucsem.pipeline.ingest.logbook import Inputs
 from gpucsem.store.nodes import check_id
 from gpucsem.timescale import iso_time, to_continuous
 

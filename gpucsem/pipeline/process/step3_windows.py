@@ -10,8 +10,12 @@ from gpucsem.backend import Backend, array_module, to_host
 from gpucsem.config import Settings
 from gpucsem.conventions import HORIZONTAL_PAIRS
 from gpucsem.flags import DataFlag
-from gpucsem.pipeline.recording import channel_trace, receiver_levelling, receiver_timing
-from gpucsem.pipeline.source import Source, TowPlan
+from gpucsem.pipeline.process.step1_source import Source, TowPlan
+from gpucsem.pipeline.process.step2_recording import (
+    channel_trace,
+    receiver_levelling,
+    receiver_timing,
+)
 from gpucsem.spectra.calibration import level_windows
 from gpucsem.spectra.stack import Stacks, remove_curvature_bias, stack_windows
 from gpucsem.spectra.triangle import NEIGHBOUR_CORRELATION

@@ -9,15 +9,15 @@ from gpucsem.backend import Backend
 from gpucsem.config import Settings
 from gpucsem.conventions import COMPLEX_NAN
 from gpucsem.errors import InputError
+from gpucsem.execution.runner import UNREADABLE, Runner, cause_of
 from gpucsem.flags import DataFlag, ReceiverFlag
 from gpucsem.location import Location, concurrently
 from gpucsem.orientation.estimate import bin_edges, estimate_receiver
 from gpucsem.orientation.gamma import ANGLES
 from gpucsem.orientation.passage import Passage
 from gpucsem.orientation.rotation import rotate_block
-from gpucsem.pipeline.scheduling import UNREADABLE, Runner, cause_of
-from gpucsem.pipeline.stacking import without
-from gpucsem.pipeline.summary import log_doubts
+from gpucsem.pipeline.process.step4_stacks import without
+from gpucsem.pipeline.process.summary import log_doubts
 from gpucsem.store import results
 from gpucsem.store.journal import Journal, Outcome
 from gpucsem.timescale import from_datetime64

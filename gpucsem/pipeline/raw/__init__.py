@@ -1,1 +1,0 @@
-"""`ingest scripps` and `ingest mth5`: from raw recordings and logbook tables to a survey."""
