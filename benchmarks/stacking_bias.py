@@ -9,8 +9,7 @@ import sys
 import numpy as np
 from matplotlib.figure import Figure
 
-from gpucsem.earth.layered import Seabed
-from gpucsem.earth.profile import HankelGrid, Profile
+from gpucsem.earth.layered import Seabed, SeabedModel, antenna_geometry
 from gpucsem.spectra.stack import stack_windows
 
 FREQUENCY, RANGES = np.geomspace(0.1, 10, 31), np.arange(500, 2501, 20)
@@ -29,8 +28,8 @@ def ratio_to_centre(field: np.ndarray, seconds: int, method: str) -> np.ndarray:
 def main(path: str) -> None:
     x = np.arange(400.0, 2601)
     separation = np.stack([x, 0 * x, 50 + 0 * x], axis=1)
-    profile = Profile(HankelGrid(250, 2800), separation, 250, FREQUENCY, (1 / 0.3, 1000))
-    field = profile.field(profile.admittance(Seabed((1.0,))), "E")[..., 0]
+    model = SeabedModel(antenna_geometry(separation, 250), FREQUENCY, (1 / 0.3, 1000))
+    field = model.fields(Seabed((1.0,)))[..., 0]
     figure = Figure(figsize=(10, 9), layout="constrained")
     rows = figure.subplots(3, 2, sharex=True, sharey=True)
     for axes, (seconds, method) in zip(

@@ -10,6 +10,10 @@ from typing import Any
 import numpy as np
 
 from gpucsem.backend import Backend, to_host
+from gpucsem.earth.admittance import Layers, seabed_admittance
+from gpucsem.earth.hankel import radial_grid
+from gpucsem.earth.tables import Sea, dipole_tables, table_heights
+from gpucsem.earth.wire import Antennas, wire_response
 from gpucsem.orientation.gamma import gamma_grid
 from gpucsem.spectra.stack import stack_windows
 from gpucsem.spectra.windows import Trace, WindowStream
@@ -84,6 +88,28 @@ def _stencil(backend: Backend, scale: int) -> list[np.ndarray]:
     return [to_host(stencil(backend.xp.asarray(random.normal(size=(49, 5 * scale, 2)) @ [1, 1j])))]
 
 
+def _wire(backend: Backend, scale: int) -> list[np.ndarray]:
+    """Two earths' fields and derivatives, from overhead to far away, with and without windows."""
+    random, count, xp = np.random.default_rng(6), 23 * scale, backend.xp
+    low, high = [-1, -1, 25, 0, -0.1, 0, -90, -90], [1, 1, 40, 6.3, 0.1, 300, 90, 90]
+    geometry = random.uniform(low, high, (count, 8))
+    geometry[:, :2] *= np.geomspace(1, 1500, count)[:, None]
+    geometry[::2, -2:] = 0
+    antennas = Antennas.planned(geometry, np.arange(count) % 2)
+    grid = radial_grid(10.0, antennas.reach(), 1.25)
+    earths = ([[1.0, 0.1, 0.5], [2.0, 1.0, 0.02]], [[50.0, 300.0], [200.0, 80.0]], [1.0, 1.4])
+    kappa, frequency = xp.asarray(grid.kappa), xp.asarray([[0.25, 0.75, 1.25]] * 2)
+    found = seabed_admittance(Layers(*map(xp.asarray, earths)), kappa, frequency, derivatives=True)
+    heights = xp.asarray(table_heights(np.full(2, 10.0), np.full(2, 55.0)))
+    sea = Sea(xp.asarray([3.3, 4.4]), xp.asarray([900.0, 110.0]), kappa, frequency, heights)
+    changes = [found.by_conductivity[0], found.by_anisotropy, found.by_thickness[0]]
+    cubed = (geometry[:, :3] ** 2).sum(axis=1)[:, None, None, None] ** 1.5
+    return [
+        to_host(wire_response(dipole_tables(grid, sea, *spectra), antennas)) * cubed
+        for spectra in (sea.spectra(found.value), sea.derivatives(found.value, changes))
+    ]
+
+
 KERNEL_CASES: dict[str, Case] = {
     "triangle-int32": partial(_windows, np.int32, "triangle", 9),
     "triangle-int16": partial(_windows, np.int16, "triangle", 1),
@@ -96,4 +122,5 @@ KERNEL_CASES: dict[str, Case] = {
     "median": partial(_stack, "median", 14, 2),
     "gamma": _gamma,
     "stencil": _stencil,
+    "wire": _wire,
 }

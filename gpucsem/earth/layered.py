@@ -1,16 +1,16 @@
-"""Horizontal fields on a layered seabed under a sea and air, from a finite wire in the sea."""
+"""The layered model for one seabed, on the host."""
 
-from contextlib import closing
 from dataclasses import dataclass
-from functools import lru_cache
 
-import libdlf
 import numpy as np
 
-from gpucsem.conventions import MU_0
-from gpucsem.earth.wholespace import wire_fields, wire_points
+from gpucsem.earth import admittance, wire
+from gpucsem.earth.hankel import radial_grid
+from gpucsem.earth.tables import Sea, dipole_tables, table_heights
+from gpucsem.earth.wire import Antennas, wire_response
 
-_KEPT = 64
+HORIZONTAL = [0, 1, 3, 4]
+"""Where Ex, Ey, Hx and Hy are among the six components."""
 
 
 @dataclass(frozen=True)
@@ -27,107 +27,78 @@ class Seabed:
     def __hash__(self) -> int:
         return hash((*self.conductivities, *self.thicknesses, self.anisotropy))  # lists will do too
 
-
-def _medium(
-    conductivity: float, kappa: np.ndarray, frequency: np.ndarray, anisotropy: float = 1.0
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return vertical wavenumbers and admittances, each (TM or TE, n_frequency, *kappa.shape)."""
-    omega_mu = 2 * np.pi * MU_0 * np.reshape(frequency, (-1,) + (1,) * kappa.ndim)
-    # γ² = a - ib with a > 0. Its root in real arithmetic is several times as quick.
-    a, b = np.stack([anisotropy * kappa, kappa])[:, None] ** 2, omega_mu * conductivity
-    size = np.sqrt(a * a + b * b)
-    gamma, admittance = np.empty((2, *size.shape), complex)
-    gamma.real = real = np.sqrt((size + a) / 2)
-    gamma.imag = -b / 2 / real
-    admittance[0], admittance[1] = (
-        gamma[0].conj() * (conductivity / size[0]),
-        gamma[1] * (1j / omega_mu),
-    )
-    return gamma, admittance
-
-
-class Layers:
-    """Seabeds at fixed wavenumbers. A fit changes one layer at a time, so the others are kept."""
-
-    def __init__(self, kappa: np.ndarray, frequency: np.ndarray) -> None:
-        self._medium = lru_cache(_KEPT)(
-            lambda sigma, ratio: _medium(sigma, kappa, frequency, ratio)
+    def layers(self) -> admittance.Layers:
+        """Return it as a batch of one."""
+        return admittance.Layers(
+            np.array([self.conductivities], float),
+            np.array([self.thicknesses], float),
+            np.array([self.anisotropy], float),
         )
-        self._decay = lru_cache(_KEPT)(self._two_way_decay)
-        self.admittance = lru_cache(_KEPT)(self._admittance)
-
-    def close(self) -> None:
-        """Free the arrays now: the caches refer to this object, so it outlives its use."""
-        for kept in (self._medium, self._decay, self.admittance):
-            kept.cache_clear()
-
-    def _two_way_decay(
-        self, conductivity: float, anisotropy: float, thickness: float
-    ) -> np.ndarray:
-        return np.exp(-2 * self._medium(conductivity, anisotropy)[0] * thickness)
-
-    def _admittance(self, seabed: Seabed) -> np.ndarray:
-        (top, *deeper), anisotropy = seabed.conductivities, seabed.anisotropy
-        own = self._medium(top, anisotropy)[1]
-        if not deeper:
-            return own
-        below = self.admittance(Seabed(tuple(deeper), tuple(seabed.thicknesses[1:]), anisotropy))
-        both, echo = (
-            own + below,
-            (own - below) * self._decay(top, anisotropy, seabed.thicknesses[0]),
-        )
-        return own * (both - echo) / (both + echo)
 
 
-def seabed_admittance(seabed: Seabed, kappa: np.ndarray, frequency: np.ndarray) -> np.ndarray:
-    """Return the admittance of all layers, seen from above, shaped as in `_medium`."""
-    with closing(Layers(kappa, frequency)) as layers:
-        return layers._admittance(seabed)
+def antenna_geometry(
+    separation: np.ndarray, length: float, dip: np.ndarray | float = 0.0
+) -> np.ndarray:
+    """Return the geometry (n, 8) of wires along x, dipping by `dip` degrees.
+
+    `separation` (n, 3) leads from each wire's midpoint down to the receiver, in m.
+    """
+    geometry = np.zeros((len(separation), 8))
+    geometry[:, [wire.NORTH, wire.EAST, wire.HEIGHT]] = separation * [-1, -1, 1]
+    geometry[:, wire.DIP], geometry[:, wire.LENGTH] = np.radians(dip), length
+    return geometry
 
 
-class Water:
-    """A sea of some conductivity and depth, with sources at some heights, over any seabed."""
+class SeabedModel:
+    """Fixed antenna positions in one sea, whose fields can be had for any seabed.
+
+    Parameters
+    ----------
+    geometry : (n, 8)
+        With the columns of `gpucsem.earth.wire`.
+    frequency : (n_frequency,)
+    water : (float, float)
+        The sea's conductivity in S/m and its depth in m.
+    fineness : int
+        At 1, fields are good to about 10⁻³ within five skin depths of the seabed, and at 2 to 10⁻⁴.
+    """
 
     def __init__(
         self,
-        water: tuple[float, float],
-        kappa: np.ndarray,
+        geometry: np.ndarray,
         frequency: np.ndarray,
-        heights: np.ndarray,
+        water: tuple[float, float],
+        fineness: int = 2,
     ) -> None:
-        conductivity, depth = water
-        (gamma, _), self.sea = _medium(conductivity, kappa, frequency)
-        _, air = _medium(0.0, kappa, frequency)
-        above = (self.sea - air) / (self.sea + air)
-        height = np.reshape(heights, (-1,) + (1,) * self.sea.ndim)
-        self.direct = -np.exp(-gamma * height) / (2 * self.sea)
-        self.incident = self.direct * (1 + above * np.exp(-2 * gamma * (depth - height)))
-        self.round_trip = above * np.exp(-2 * gamma * depth)
+        self.antennas = Antennas.planned(geometry, np.zeros(1), fineness)
+        self.frequency = np.asarray(frequency, float)[None]
+        lower, upper = self.antennas.height_range()
+        self.grid = radial_grid(lower.min(), self.antennas.reach(), self.frequency.max(), fineness)
+        heights = table_heights(lower.min(keepdims=True), upper.max(keepdims=True), fineness**0.5)
+        if upper.max() == lower.min():
+            heights = lower[None, :1]
+        conductivity, depth = np.array(water, float)[:, None]
+        self.sea = Sea(conductivity, depth, self.grid.kappa, self.frequency, heights)
 
-    def kernel(self, admittance: np.ndarray, kind: str, with_direct: bool = True) -> np.ndarray:
-        """Return "E" or "H" on the seabed: (height, TM or TE, n_frequency, *kappa.shape)."""
-        below = (self.sea - admittance) / (self.sea + admittance)
-        total = self.incident * (
-            (1 + below if kind == "E" else 1 - below) / (1 - self.round_trip * below)
+    def admittance(self, seabed: Seabed) -> np.ndarray:
+        return admittance.seabed_admittance(seabed.layers(), self.grid.kappa, self.frequency).value
+
+    def fields_from(self, seabed_admittance: np.ndarray) -> np.ndarray:
+        tables = dipole_tables(self.grid, self.sea, *self.sea.spectra(seabed_admittance))
+        return wire_response(tables, self.antennas)[:, 0]
+
+    def fields(self, seabed: Seabed) -> np.ndarray:
+        """Return north, east and down of E and H per unit moment: (n, n_frequency, 6)."""
+        return self.fields_from(self.admittance(seabed))
+
+    def derivatives(self, seabed: Seabed) -> np.ndarray:
+        """Return (n, n_unknown, n_frequency, 6): by log conductivities, anisotropy, thicknesses."""
+        found = admittance.seabed_admittance(
+            seabed.layers(), self.grid.kappa, self.frequency, derivatives=True
         )
-        total = total if with_direct else total - self.direct
-        return total if kind == "E" else self.sea * total
-
-
-def water_kernels(
-    water: tuple[float, float],
-    admittance: np.ndarray,
-    kappa: np.ndarray,
-    frequency: np.ndarray,
-    heights: np.ndarray,
-    with_direct: bool = True,
-) -> np.ndarray:
-    """Return spectra on the seabed: (height, TM or TE, E or H, n_frequency, *kappa.shape).
-
-    `water` is the sea's conductivity and depth, and `heights` are those of the source.
-    """
-    sea = Water(water, kappa, frequency, heights)
-    return np.stack([sea.kernel(admittance, kind, with_direct) for kind in "EH"], axis=2)
+        changes = [*found.by_conductivity, found.by_anisotropy, *found.by_thickness]
+        spectra = self.sea.derivatives(found.value, changes)
+        return wire_response(dipole_tables(self.grid, self.sea, *spectra), self.antennas)
 
 
 def seabed_fields(
@@ -137,25 +108,9 @@ def seabed_fields(
     length: float,
     frequency: np.ndarray,
 ) -> np.ndarray:
-    """Return Ex, Ey, Hx and Hy (n_frequency, 4), per unit moment, of a wire along x.
+    """Return Ex, Ey, Hx and Hy (n_frequency, 4), per unit moment, of a level wire along x.
 
-    `separation` (3,) leads from the wire's midpoint down to a receiver on the seabed. The direct
-    field comes from the whole space's tensors. The rest is a TE integral along the wire and one
-    term for each electrode.
+    `separation` (3,) leads from the wire's midpoint down to a receiver on the seabed.
     """
-    x, y, height = separation
-    base, j0, j1 = libdlf.hankel.key_201_2009()
-    along, weights = wire_points(length, np.hypot(height, max(abs(x) - length / 2, abs(y))))
-    to_ends = np.array([[x + length / 2, y], [x - length / 2, y]])
-    radii = np.concatenate([np.hypot(x - along, y), np.hypot(*to_ends.T)])
-    radii = np.maximum(radii, 0.01 * height)  # the filter fails at zero, where fields are flat
-    kappa = base / radii[:, None]
-    admittance = seabed_admittance(seabed, kappa, frequency)
-    kernels = water_kernels(water, admittance, kappa, frequency, height, with_direct=False)
-    tm, te = kernels[0] / (2 * np.pi * radii[:, None])
-    electrodes = (tm - te)[:, :, -2:] @ j1
-    vector = electrodes @ (to_ends / radii[-2:, None] * [[1], [-1]]) / length
-    vector[..., 0] += (te * kappa)[:, :, :-2] @ j0 @ weights
-    reflected = np.stack([*vector[0].T, -vector[1, :, 1], vector[1, :, 0]], axis=-1)
-    direct = wire_fields(separation[None], length, frequency, water[0])
-    return reflected + direct[0][:, [0, 1, 3, 4]]
+    model = SeabedModel(antenna_geometry(np.asarray(separation)[None], length), frequency, water)
+    return model.fields(seabed)[0][:, HORIZONTAL]

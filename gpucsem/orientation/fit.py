@@ -6,17 +6,14 @@ as a floor.
 """
 
 from collections.abc import Sequence
-from contextlib import closing
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 from scipy.optimize import approx_fprime, least_squares
 
 from gpucsem.conventions import angle_difference, to_frame, wrap_heading
-from gpucsem.earth.layered import Layers, Seabed
-from gpucsem.earth.profile import HankelGrid, Profile
-from gpucsem.orientation.passage import Passage
+from gpucsem.earth.layered import HORIZONTAL, Seabed, SeabedModel
+from gpucsem.orientation.passage import Passage, pair_columns
 from gpucsem.orientation.zero_offset import fundamental
 
 _THICKNESSES = (60.0, 140.0, 250.0, 350.0, 500.0, 800.0)
@@ -47,7 +44,8 @@ class Fit:
 @dataclass(frozen=True)
 class _Data:
     number: int
-    profile: Profile
+    geometry: np.ndarray
+    frequency: np.ndarray
     field: np.ndarray
     weight: np.ndarray
     antenna_heading: np.ndarray
@@ -64,11 +62,7 @@ def fit_heading(
 
     `start` is the heading, and the delays by passage number, known from the closest approach.
     """
-    with closing(_Problem(passages, kind, offsets)) as problem:
-        return _best_fit(problem, start)
-
-
-def _best_fit(problem: "_Problem", start: tuple[float, dict[int, float]] | None) -> Fit | None:
+    problem = _Problem(passages, kind, offsets)
     if sum(np.count_nonzero(data.weight) for data in problem.data) < _FEWEST_DATA:
         return None
     heading, delay = problem.matched_start()
@@ -95,7 +89,6 @@ class _Problem:
         self.kind, self.data = kind, []
         length = max((passage.dipole_length for passage in passages), default=0.0)
         nearest = max(offsets[0], length)
-        grid = HankelGrid(nearest - length / 2, max(offsets[1], nearest) + length / 2)
         for number, passage in enumerate(passages):
             lowest = np.argsort(passage.frequency)[:_HARMONICS]
             field, power, noise = (array[:, lowest] for array in passage.pair(kind))
@@ -113,41 +106,52 @@ class _Problem:
             )
             weight = np.where(strong, unmatched * power + noise, np.inf)[rows] ** -0.5
             separation = passage.separation()[rows]
-            profile = Profile(
-                grid, separation, passage.dipole_length, passage.frequency[lowest], passage.water
-            )
             segment = 2 * (passage.offset[rows] // 1000) + (separation[:, 0] > 0)
             known = np.nan_to_num(field[rows])
             self.data.append(
-                _Data(number, profile, known, weight, passage.antenna_heading[rows], segment)
+                _Data(
+                    number,
+                    passage.geometry()[rows],
+                    passage.frequency[lowest],
+                    known,
+                    weight,
+                    passage.antenna_heading[rows],
+                    segment,
+                )
             )
-        self.layers = {
-            data.profile.frequency.tobytes(): Layers(grid.kappa, data.profile.frequency)
-            for data in self.data
-        }
-        self.model = lru_cache(maxsize=4 * _N_EARTH)(self._model)
-
-    def close(self) -> None:
-        """Free what is cached, without waiting for the garbage collector."""
-        self.model.cache_clear()
-        for layers in self.layers.values():
-            layers.close()
-        self.data = []
-
-    def _model(self, earth: tuple[float, ...]) -> list[np.ndarray]:
-        """Return each tow's north and east components, (2, n_source, n_frequency)."""
-        seabed, fields = _seabed(earth), []
+        # Tows with the same frequencies share their tables.
+        self.groups: dict[tuple[float, ...], list[_Data]] = {}
         for data in self.data:
-            admittance = self.layers[data.profile.frequency.tobytes()].admittance(seabed)
-            field = data.profile.field(admittance, self.kind)
-            fields.append(
-                np.array(to_frame(field[..., 0], field[..., 1], -data.antenna_heading[:, None]))
+            self.groups.setdefault(tuple(data.frequency), []).append(data)
+        self.models = [
+            SeabedModel(
+                np.concatenate([data.geometry for data in group]),
+                np.array(frequency),
+                passages[0].water,
+                fineness=1,
             )
-        return fields
+            for frequency, group in self.groups.items()
+        ]
+
+    def model(self, earth: Sequence[float], derivatives: bool = False) -> list[np.ndarray]:
+        """Return each tow's north and east components, (2, n_source, n_frequency).
+
+        Their derivatives by the earth's unknowns have those as a last axis.
+        """
+        seabed, fields = _seabed(earth), {}
+        for model, group in zip(self.models, self.groups.values(), strict=True):
+            found = model.derivatives(seabed) if derivatives else model.fields(seabed)[:, None]
+            x, y = found[..., HORIZONTAL][..., pair_columns(self.kind)].transpose(3, 0, 2, 1)
+            heading = np.concatenate([data.antenna_heading for data in group])
+            turned = np.array(to_frame(x, y, -heading[:, None, None]))
+            ends = np.cumsum([len(data.geometry) for data in group])
+            for data, part in zip(group, np.split(turned, ends[:-1], axis=1), strict=True):
+                fields[data.number] = part if derivatives else part[..., 0]
+        return [fields[data.number] for data in self.data]
 
     def matched_start(self) -> tuple[float, float]:
         """Return the heading and delay that best match some half-space, near data first."""
-        limit = min(0.25 / fundamental(data.profile.frequency) for data in self.data)
+        limit = min(0.25 / fundamental(data.frequency) for data in self.data)
         delays, best = np.linspace(-limit, limit, 201), (-np.inf, 0.0, 0.0)
         for conductivity in _HALF_SPACES:
             match = np.zeros((2, len(delays)))
@@ -160,28 +164,30 @@ class _Problem:
                 products = np.array(
                     [x * north.conj() + y * east.conj(), x * east.conj() - y * north.conj()]
                 )
-                shifts = np.exp(-2j * np.pi * np.outer(data.profile.frequency, delays))
+                shifts = np.exp(-2j * np.pi * np.outer(data.frequency, delays))
                 match += ((products * weight).sum(axis=1) @ shifts).real
             at = np.hypot(*match).argmax()
             cos, sin = match[:, at]
             best = max(best, (np.hypot(cos, sin), np.degrees(np.arctan2(sin, cos)), delays[at]))
         return best[1:]
 
-    def misfits(self, unknowns: np.ndarray) -> np.ndarray:
+    def misfits(self, unknowns: np.ndarray, fields: list[np.ndarray] | None = None) -> np.ndarray:
         """Return the weighted residuals: four real numbers for each datum."""
         parts = []
-        fields = self.model(tuple(unknowns[:_N_EARTH]))
+        fields = fields or self.model(unknowns[:_N_EARTH].tolist())
         for data, (north, east), delay in zip(self.data, fields, unknowns[_DELAYS:], strict=True):
-            factor = np.exp(unknowns[_GAIN] + 2j * np.pi * data.profile.frequency * delay)
+            factor = np.exp(unknowns[_GAIN] + 2j * np.pi * data.frequency * delay)
             model = np.stack(to_frame(north, east, np.degrees(unknowns[_HEADING])), axis=-1)
             parts.append(
                 ((model * factor[:, None] - data.field) * data.weight[..., None])[data.weight > 0]
             )
         return np.concatenate(parts).view(float)
 
-    def residuals(self, unknowns: np.ndarray, stiffness: float = 1.0) -> np.ndarray:
+    def residuals(
+        self, unknowns: np.ndarray, stiffness: float = 1.0, fields: list[np.ndarray] | None = None
+    ) -> np.ndarray:
         # Soft L1 on each datum's whole vector, so that no frame or phase is preferred.
-        misfits = self.misfits(unknowns)
+        misfits = self.misfits(unknowns, fields)
         soft = misfits * np.sqrt(2 / (1 + np.sqrt(1 + (misfits**2).sum(axis=1, keepdims=True))))
         priors = [
             *np.diff(unknowns[:_ANISOTROPY]) / 2,
@@ -192,11 +198,18 @@ class _Problem:
         return np.concatenate([soft.ravel(), stiffness * np.array(priors)])
 
     def jacobian(self, unknowns: np.ndarray, stiffness: float) -> np.ndarray:
-        # The default step is so small that rounding in the Hankel sums would steer the fit.
-        return approx_fprime(unknowns, self.residuals, 1e-4, stiffness)
+        """Take differences of the residuals, with the fields linear in the earth's unknowns."""
+        earth = unknowns[:_N_EARTH].tolist()
+        tangents = list(zip(self.model(earth), self.model(earth, derivatives=True), strict=True))
+
+        def nearby(trial: np.ndarray) -> np.ndarray:
+            step = trial[:_N_EARTH] - earth
+            return self.residuals(trial, stiffness, [at + slope @ step for at, slope in tangents])
+
+        return approx_fprime(unknowns, nearby, 1e-4)
 
     def solve(self, heading: float, delays: dict[int, float]) -> Fit:
-        limits = np.array([0.27 / fundamental(data.profile.frequency) for data in self.data])
+        limits = np.array([0.27 / fundamental(data.frequency) for data in self.data])
         usual = np.median(list(delays.values())) if delays else 0.0
         guess = np.clip([delays.get(data.number, usual) for data in self.data], -limits, limits)
         trials = [

@@ -10,9 +10,8 @@ import numpy as np
 from gpucsem.backend import array_module, to_host
 from gpucsem.backend.kernels import launch
 from gpucsem.conventions import Array, angle_difference
-from gpucsem.earth.layered import Seabed
-from gpucsem.earth.profile import HankelGrid, Profile
-from gpucsem.orientation.passage import Passage
+from gpucsem.earth.layered import HORIZONTAL, Seabed, SeabedModel, antenna_geometry
+from gpucsem.orientation.passage import Passage, pair_columns
 
 KERNEL = Path(__file__).with_name("gamma_grid.cu")
 ANGLES = np.arange(0.0, 180.0, 1.0)
@@ -99,9 +98,10 @@ def _model_amplitude(passage: Passage, rows: np.ndarray, kind: str, model: Seabe
     length = passage.dipole_length
     offset = np.maximum(passage.offset[rows], length)
     inline = np.stack([offset, 0 * offset, passage.separation()[rows, 2]], axis=1)
-    grid = HankelGrid(offset.min() - length / 2, offset.max() + length / 2)
-    profile = Profile(grid, inline, length, passage.frequency, passage.water)
-    return np.linalg.norm(profile.field(profile.admittance(model), kind), axis=-1, keepdims=True)
+    fields = SeabedModel(antenna_geometry(inline, length), passage.frequency, passage.water).fields(
+        model
+    )
+    return np.linalg.norm(fields[..., HORIZONTAL][..., pair_columns(kind)], axis=-1, keepdims=True)
 
 
 def axial_median(degrees: np.ndarray) -> float:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpucsem.conventions import to_frame
+from gpucsem.earth.layered import antenna_geometry
 
 _SIGNAL_TO_NOISE = 4.0
 
@@ -22,6 +23,8 @@ class Passage:
     antenna_heading, time : arrays, (n_source,)
     water : (float, float)
         The sea's conductivity and depth.
+    dip : array (n_source,), or 0
+        Of the antenna, in degrees, with its front end down.
     """
 
     field: np.ndarray
@@ -35,6 +38,7 @@ class Passage:
     course: float
     dipole_length: float
     water: tuple[float, float]
+    dip: np.ndarray | float = 0.0
 
     @property
     def offset(self) -> np.ndarray:
@@ -58,6 +62,10 @@ class Passage:
         closest = np.clip(self.height[self.offset.argmin()], 2.0, self.water[1])
         height = np.clip(self.height, closest / 2, min(2 * closest, self.water[1]))
         return np.stack([*to_frame(-self.north, -self.east, self.antenna_heading), height], axis=1)
+
+    def geometry(self) -> np.ndarray:
+        """Return the layered model's geometry (n_source, 8), in the antenna's frame."""
+        return antenna_geometry(self.separation(), self.dipole_length, self.dip)
 
     def has_signal(self, kind: str, bins: np.ndarray) -> np.ndarray:
         """Tell which data (n_source, n_frequency) stand clear of the noise.

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from gpucsem.conventions import to_frame
-from gpucsem.earth.layered import Seabed, seabed_fields
+from gpucsem.earth.layered import HORIZONTAL, Seabed, SeabedModel
 from gpucsem.earth.wholespace import wire_fields
 from gpucsem.orientation.passage import Passage, pair_columns
 
@@ -55,21 +55,18 @@ def table_fields(
     passage: Passage, source: int, frequency: np.ndarray, seabed: Seabed | None
 ) -> np.ndarray:
     """Model Ex, Ey, Hx, Hy (n_frequency, 4) in the antenna's frame; without a seabed if None."""
-    separation, length = passage.separation()[source], passage.dipole_length
     if seabed is None:
-        return wire_fields(separation[None], length, frequency, passage.water[0])[0][
-            :, [0, 1, 3, 4]
-        ]
-    return _layered(
-        tuple(passage.water), seabed, tuple(separation), length, tuple(frequency)
-    ).copy()
+        separation = passage.separation()[[source]]
+        fields = wire_fields(separation, passage.dipole_length, frequency, passage.water[0])
+        return fields[0][:, HORIZONTAL]
+    geometry = tuple(passage.geometry()[source])
+    return _layered(tuple(passage.water), seabed, geometry, tuple(frequency)).copy()
 
 
 @lru_cache(maxsize=64)  # E and H ask for the same table
-def _layered(
-    water: tuple, seabed: Seabed, separation: tuple, length: float, frequency: tuple
-) -> np.ndarray:
-    return seabed_fields(water, seabed, np.array(separation), length, np.array(frequency))
+def _layered(water: tuple, seabed: Seabed, geometry: tuple, frequency: tuple) -> np.ndarray:
+    model = SeabedModel(np.array([geometry]), np.array(frequency), water)
+    return model.fields(seabed)[0][:, HORIZONTAL]
 
 
 def compare_with_table(
@@ -134,11 +131,13 @@ def navigation_shift(
     )
     if np.isnan(measured):
         return np.nan
-    modelled = [
-        table_fields(passage, source, passage.frequency[[lowest]], seabed)[0, 0]
-        for source in near.tolist()
-    ]
-    return measured - _between_flips(along, np.real(modelled))
+    frequency = passage.frequency[[lowest]]
+    if seabed is None:
+        separation = passage.separation()[near]
+        modelled = wire_fields(separation, passage.dipole_length, frequency, passage.water[0])
+    else:
+        modelled = SeabedModel(passage.geometry()[near], frequency, passage.water).fields(seabed)
+    return measured - _between_flips(along, modelled[:, 0, 0].real)
 
 
 def _between_flips(along: np.ndarray, field: np.ndarray) -> float:

@@ -3,8 +3,10 @@
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from gpucsem.earth.layered import Seabed, seabed_admittance, water_kernels
-from gpucsem.earth.profile import HankelGrid, Profile
+from gpucsem.conventions import COMPONENTS
+from gpucsem.earth.admittance import TM, seabed_admittance
+from gpucsem.earth.layered import Seabed, SeabedModel, antenna_geometry
+from gpucsem.earth.tables import Sea
 from gpucsem.wavefield.deconvolution import invert_in_wavenumber, split_horizontal_e
 from gpucsem.wavefield.synthesis import (
     APERTURE_PER_SPACING,
@@ -31,16 +33,12 @@ class DipoleMap:
         self.water, self.seabed, self.height, self.frequency = water, seabed, height, frequency
         nodes = np.linspace(0.05, np.arcsinh(1.5 * reach / height), 200)
         radii = height * np.sinh(nodes)
-        grid = HankelGrid(radii[0] / 2, 1.1 * radii[-1])
         separation = np.stack(
             [np.r_[radii, 0 * radii], np.r_[0 * radii, radii], np.full(400, height)], axis=1
         )
-        profile = Profile(grid, separation, height / 100, np.array([frequency]), water)
-        admittance = profile.admittance(seabed)
-        fields = np.stack(
-            [profile.field(admittance, "E")[:, 0, 0], profile.field(admittance, "H")[:, 0, 1]],
-            axis=1,
-        )
+        geometry = antenna_geometry(separation, height / 100)
+        model = SeabedModel(geometry, np.array([frequency]), water)
+        fields = model.fields(seabed)[:, 0, [COMPONENTS.index("Ex"), COMPONENTS.index("Hy")]]
         self.radial = make_interp_spline(nodes, fields.reshape(2, -1, 2).swapaxes(0, 1), k=3)
 
     def __call__(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -58,9 +56,11 @@ class DipoleMap:
 
     def exact_ex(self, offsets: np.ndarray, aperture: float) -> np.ndarray:
         """Return what `synthesized` stands for: the TM field of a 2-D source."""
-        k, frequency = np.linspace(1e-9, 9 / aperture, 4000), np.array([self.frequency])
-        admittance = seabed_admittance(self.seabed, k, frequency)
-        tm = water_kernels(self.water, admittance, k, frequency, np.array(self.height))[0, 0, 0, 0]
+        k, frequency = np.linspace(1e-9, 9 / aperture, 4000), np.array([[self.frequency]])
+        conductivity, depth = np.array(self.water, float)[:, None]
+        sea = Sea(conductivity, depth, k, frequency, np.array([[self.height]]))
+        electric, _ = sea.spectra(seabed_admittance(self.seabed.layers(), k, frequency).value)
+        tm = (electric[:, :, TM] * sea.arriving[TM]).ravel()
         waves = np.exp(-((k * aperture) ** 2) / 2) * np.cos(np.outer(offsets, k))
         return np.trapezoid(tm * waves, k) / np.pi
 

@@ -22,5 +22,13 @@ if __name__ == "__main__":
 
         stand_in = StrictCupy()
         choice._import = lambda name: stand_in
-        for name in ("triangle-int32", "robust", "robust-wide", "median", "gamma", "stencil"):
+        for name in (
+            "triangle-int32",
+            "robust",
+            "robust-wide",
+            "median",
+            "gamma",
+            "stencil",
+            "wire",
+        ):
             KERNEL_CASES[name](Backend("cupy"), 1)

@@ -18,6 +18,7 @@ from tests.rig.emulator import emulate
 
 _KEYWORDS_WITHOUT_SIGNATURE = {"axis", "keepdims", "dtype", "out"}
 _METHODS = {"all", "any", "astype", "conj", "copy", "max", "min", "reshape", "sum", "view"}
+_METHODS |= {"swapaxes", "transpose"}
 _PROPERTIES = {"T", "dtype", "flags", "imag", "ndim", "real", "shape", "size"}
 
 

@@ -1,0 +1,160 @@
+"""Tables of a point dipole's fields on the seabed, against distance and height.
+
+One table serves every tow, E and H, and any heading and dip: a dipole's field depends on azimuth
+in a known way, so nine functions of distance hold all of it.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpucsem.backend import array_module
+from gpucsem.conventions import MU_0, Array
+from gpucsem.earth.admittance import TE, TM, vertical_wavenumber
+from gpucsem.earth.hankel import RadialGrid
+
+FUNCTIONS = (
+    "E inline", "E broadside", "Ez", "H inline", "H broadside", "Hz",
+    "radial E of a vertical dipole", "Ez of a vertical dipole", "H of a vertical dipole",
+)  # fmt: skip
+"""The order of the functions in a table, which `wire` and its kernel rely on."""
+
+
+@dataclass(frozen=True)
+class Tables:
+    """Fields per unit moment, times the cube of the distance, which makes them smooth.
+
+    Attributes
+    ----------
+    values : complex, (n_earth, n_height, n_radius, 9, n_set, n_frequency)
+        A set is the field itself, or one of its derivatives.
+    heights : (n_earth, n_height)
+        Of the dipole above the seabed, in m.
+    """
+
+    values: Array
+    heights: Array
+    grid: RadialGrid
+
+
+def table_heights(lowest: np.ndarray, highest: np.ndarray, fineness: float = 1.0) -> np.ndarray:
+    """Return Chebyshev nodes (n_earth, n_height) in log height, more for a wider range."""
+    span = np.maximum(np.log(highest / lowest), 0.02)
+    count = int(np.clip(np.ceil(fineness * (2.4 + 2.4 * span.max())), 2, 16))
+    shares = 0.5 - 0.5 * np.cos(np.pi * (np.arange(count) + 0.5) / count)
+    return lowest[:, None] * np.exp(span[:, None] * shares)
+
+
+class Sea:
+    """The water of a batch of earths, with air above. It needs no knowledge of the seabed.
+
+    Parameters
+    ----------
+    conductivity, depth : (n_earth,)
+        In S/m and m.
+    kappa : (n_kappa,)
+    frequency : (n_earth, n_frequency)
+    heights : (n_earth, n_height)
+    """
+
+    def __init__(
+        self, conductivity: Array, depth: Array, kappa: Array, frequency: Array, heights: Array
+    ) -> None:
+        xp = array_module(kappa)
+        self.heights = heights
+        self.sigma = conductivity[:, None, None]
+        self.omega_mu = 2 * math.pi * MU_0 * frequency[:, None, :]
+        gamma = vertical_wavenumber(kappa[:, None] ** 2, self.omega_mu * self.sigma)
+        own = xp.stack([self.sigma / gamma, gamma * (1j / self.omega_mu)], axis=1)
+        # The air reflects all of TM, and a part of TE.
+        surface = (gamma - kappa[:, None]) / (gamma + kappa[:, None])
+        two_way = xp.exp(-2 * gamma * depth[:, None, None])
+        round_trip = xp.stack([two_way, surface * two_way], axis=1)
+        self.upward, self.echo = own * (1 - round_trip), 1 + round_trip
+
+        # What arrives from the dipole, directly and from the surface: (earth, height, κ, f).
+        gamma, height = gamma[:, None], heights[:, :, None, None]
+        direct = xp.exp(-gamma * height)
+        reflected = xp.exp(-gamma * (2 * depth[:, None, None, None] - height))
+        self.arriving = (direct + reflected, direct + surface[:, None] * reflected)
+        self.arriving_from_vertical = (direct - reflected) / gamma
+
+    def spectra(self, admittance: Array) -> tuple[Array, Array]:
+        """Return horizontal E and H on the seabed, for a unit wave that arrives there.
+
+            E = −1 / (y (1 − p) + Y (1 + p)),   H = Y E,
+
+        where y is the water's admittance, Y the seabed's, and p what a trip to the surface and
+        back leaves of a wave. Both are (n_earth, 1, mode, n_kappa, n_frequency): one set.
+        """
+        electric = -1 / (self.upward + admittance * self.echo)
+        return electric[:, None], (admittance * electric)[:, None]
+
+    def derivatives(self, admittance: Array, changes: Sequence[Array]) -> tuple[Array, Array]:
+        """Return the derivatives of `spectra`, a set for each derivative of the admittance."""
+        stacked = array_module(admittance).stack(changes, axis=1)
+        squared = (self.upward + admittance * self.echo) ** 2
+        by_electric, by_magnetic = self.echo / squared, -self.upward / squared
+        return by_electric[:, None] * stacked, by_magnetic[:, None] * stacked
+
+
+def dipole_tables(grid: RadialGrid, sea: Sea, electric: Array, magnetic: Array) -> Tables:
+    """Transform `Sea.spectra`, or their derivatives, to the nine `FUNCTIONS` of distance r.
+
+    With J₀{f} = ∫ f J₀(κr) dκ / 2π, and likewise J₁, a horizontal dipole gives
+
+        inline    = J₀{κ TM} − J₁{TM − TE} / r,      Ez = −J₁{κ² H_TM} / σ,
+        broadside = J₀{κ TE} + J₁{TM − TE} / r,      Hz = J₁{κ² E_TE} / (iωμ),
+
+    the left pair for E and for H alike. A vertical dipole excites TM alone.
+    """
+    xp = array_module(electric)
+    j0_kappa, j1_over_radius, j1_kappa2, j0_kappa3 = (
+        xp.asarray(matrix)
+        for matrix in (
+            grid.j0 * grid.kappa,
+            grid.j1 / grid.radii[:, None],
+            grid.j1 * grid.kappa**2,
+            grid.j0 * grid.kappa**3,
+        )
+    )
+    n_earth, n_set, _, n_kappa, n_frequency = electric.shape
+    n_height, n_radius = sea.heights.shape[1], len(grid.radii)
+
+    def by_mode(spectra: Array) -> Array:
+        """Reorder to (mode, earth, 1, κ, set, frequency), so that heights can multiply it."""
+        return xp.ascontiguousarray(spectra.transpose(2, 0, 3, 1, 4))[:, :, None]
+
+    def transform(matrix: Array, spectra: Array) -> Array:
+        """Multiply by a real matrix without making it complex, which would double the work."""
+        columns = spectra.reshape(n_earth, n_height, n_kappa, -1).view(np.float64)
+        return (matrix @ columns).view(np.complex128)
+
+    e, h = by_mode(electric), by_mode(magnetic)
+    tm, te = (wave[:, :, :, None] for wave in sea.arriving)
+    vertical = sea.arriving_from_vertical[:, :, :, None]
+    over_sigma = -1 / sea.sigma[:, :, :, None, None]
+    over_omega_mu = -1j / sea.omega_mu[:, :, None, None]
+    e_tm, e_te, h_tm, h_te = e[TM] * tm, e[TE] * te, h[TM] * tm, h[TE] * te
+    e_vertical, h_vertical = e[TM] * vertical, h[TM] * vertical
+    e_coupling = transform(j1_over_radius, e_tm - e_te)
+    h_coupling = transform(j1_over_radius, h_tm - h_te)
+    functions = [
+        transform(j0_kappa, e_tm) - e_coupling,
+        transform(j0_kappa, e_te) + e_coupling,
+        transform(j1_kappa2, h_tm * over_sigma),
+        transform(j0_kappa, h_tm) - h_coupling,
+        transform(j0_kappa, h_te) + h_coupling,
+        transform(j1_kappa2, e_te * over_omega_mu),
+        transform(-j1_kappa2, e_vertical),
+        transform(j0_kappa3, h_vertical * over_sigma),
+        transform(-j1_kappa2, h_vertical),
+    ]
+    values = xp.stack(functions, axis=3)
+    cubed = (xp.asarray(grid.radii) ** 2 + sea.heights[:, :, None] ** 2) ** 1.5
+    parts = values.view(np.float64)
+    parts *= cubed[..., None, None]
+    shape = (n_earth, n_height, n_radius, len(FUNCTIONS), n_set, n_frequency)
+    return Tables(values.reshape(shape), sea.heights, grid)
