@@ -1,6 +1,6 @@
 """Marine CSEM processing, from Zarr time series to oriented, timed responses."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 from gpucsem import aliases
 from gpucsem.api import (

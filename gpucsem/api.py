@@ -36,6 +36,7 @@ def process(
     *,
     backend: str = "auto",
     until: str | None = None,
+    correct: bool = False,
     overwrite: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -47,6 +48,9 @@ def process(
     backend : "auto", "numpy" or "cupy"
     until : "stack", optional
         Stop before orientation, with fields in each receiver's frame.
+    correct : bool
+        Apply the clock offsets and the self-calibration. `source` may then be finished results,
+        which are corrected without being stacked or fitted again.
     overwrite : bool
         Replace results of other input or settings, once the new ones are complete.
     workers, scheduler : optional
@@ -58,12 +62,11 @@ def process(
     gpucsem.errors.IncompleteError
         If some receivers were unreadable, after the others have been stored.
     """
-    from gpucsem.config import on_cluster
+    from gpucsem.config import on_cluster, with_corrections
     from gpucsem.pipeline.process import run_process
 
-    run_process(
-        source, results, on_cluster(settings, workers, scheduler), backend, until, overwrite
-    )
+    checked = with_corrections(on_cluster(settings, workers, scheduler), correct)
+    run_process(source, results, checked, backend, until, overwrite)
     return open_results(results)
 
 
@@ -142,7 +145,7 @@ def search_waveforms(
 def simulate_survey(
     scenario: SettingsLike, survey: PathOrUrl, *, overwrite: bool = False
 ) -> xr.Dataset:
-    """Write a survey with known answers. Returns each receiver's true heading and clock offset."""
+    """Write a survey with known answers. Returns each receiver's true heading, clock and tilt."""
     import xarray as xr
 
     from gpucsem.config import load
@@ -152,10 +155,11 @@ def simulate_survey(
     checked = load(Scenario, scenario)
     Simulation(checked).write(survey, overwrite)
     truth = {
-        "heading": ("receiver", [receiver.heading % 360 for receiver in checked.receivers]),
-        "clock_offset": ("receiver", [receiver.clock_offset for receiver in checked.receivers]),
+        key: ("receiver", [getattr(receiver, key) for receiver in checked.receivers])
+        for key in ("heading", "clock_offset", "pitch", "roll")
     }
-    return xr.Dataset(truth, {"receiver": [receiver.id for receiver in checked.receivers]})
+    table = xr.Dataset(truth, {"receiver": [receiver.id for receiver in checked.receivers]})
+    return table.assign(heading=table["heading"] % 360)
 
 
 def ingest_emgs(
@@ -319,10 +323,11 @@ def demo(
 ) -> xr.Dataset:
     """Simulate a small survey, process it and report on it. Returns found and true values."""
     from gpucsem.backend import select_backend
-    from gpucsem.config import load_settings
+    from gpucsem.config import load, load_settings
     from gpucsem.errors import InputError
     from gpucsem.location import Location
     from gpucsem.report.responses import response_figure
+    from gpucsem.simulate.scenario import Scenario
     from gpucsem.store.nodes import UNFINISHED, read_metadata
 
     root, checked, chosen = Location(folder), load_settings(settings), select_backend(backend)
@@ -332,10 +337,20 @@ def demo(
             raise InputError(
                 f"{store} is not the demo's, and is left alone. Choose another folder."
             )
-    truth = simulate_survey(Path(__file__).parent / "simulate/demo.toml", root / "survey.zarr")
-    tree = process(
-        root / "survey.zarr", root / "results.zarr", checked, backend=chosen.name, overwrite=True
-    )
+    scenario, survey = Path(__file__).parent / "simulate/demo.toml", root / "survey.zarr"
+    try:
+        truth = simulate_survey(scenario, survey)
+    except InputError:  # the demo of an earlier release
+        truth = simulate_survey(scenario, survey, overwrite=True)
+    tree = process(survey, root / "results.zarr", checked, backend=chosen.name, overwrite=True)
     (root / "responses.png").write(response_figure(tree, "L1", "R2"))
     write_report(root / "results.zarr", root / "report.html")
-    return tree["receivers"].to_dataset().assign({f"true_{key}": truth[key] for key in truth})
+    table = tree["receivers"].to_dataset().assign({f"true_{key}": truth[key] for key in truth})
+    if "calibration" in tree:
+        (true_tow,) = load(Scenario, scenario).tows
+        for key in ("layback", "heading_bias"):
+            table.attrs |= {
+                key: tree["calibration"][key].item(),
+                f"true_{key}": getattr(true_tow, key),
+            }
+    return table

@@ -1,6 +1,7 @@
 """Validated settings: one schema for config files, `--set` and the Python API."""
 
 import difflib
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from os import PathLike
@@ -86,8 +87,8 @@ class StackSettings(Section):
 
 
 class OrientationSettings(Section):
-    method: Choice[Literal["fit", "gamma", "given"]] = Field(
-        default="fit", description="Where headings come from."
+    method: Choice[Literal["joint", "fit", "gamma", "given"]] = Field(
+        default="joint", description="Where headings come from."
     )
     fit_min_offset: Positive = Field(default=700.0, description="Fit: nearest offset, in m.")
     fit_max_offset: Positive = Field(
@@ -121,6 +122,33 @@ class ClockSettings(Section):
     table: Choice[Literal["layered", "whole-space"]] = Field(
         default="layered", description="The model behind the zero-offset phases."
     )
+
+
+CORRECTIONS = ("geometry", "tilt", "wiring", "gains")
+
+
+class CalibrationSettings(Section):
+    apply: bool | list[str] = Field(
+        default=False, description="Apply what self-calibration finds: all of it, or some parts."
+    )
+
+    @field_validator("apply", mode="before")
+    @classmethod
+    def _known_parts(cls, value: Any) -> bool | list[str]:
+        if isinstance(value, bool):
+            return value
+        # Shells strip the quotes from a list's words.
+        words = re.findall(r"[^\s,\[\]]+", value) if isinstance(value, str) else value
+        words = list(map(_lower_case, words)) if isinstance(words, list | tuple) else [words]
+        if words in (["true"], ["false"]):
+            return words == ["true"]
+        if any(word not in CORRECTIONS for word in words):
+            raise ValueError(f"should be true, false or a list out of {', '.join(CORRECTIONS)}")
+        return [part for part in CORRECTIONS if part in words]
+
+    @property
+    def parts(self) -> list[str]:
+        return list(CORRECTIONS) if self.apply is True else self.apply or []
 
 
 class EarthSettings(Section):
@@ -180,6 +208,7 @@ class Settings(Section):
     stack: StackSettings = Field(default_factory=StackSettings)
     orientation: OrientationSettings = Field(default_factory=OrientationSettings)
     clock: ClockSettings = Field(default_factory=ClockSettings)
+    calibration: CalibrationSettings = Field(default_factory=CalibrationSettings)
     earth: EarthSettings = Field(default_factory=EarthSettings)
     separate: SeparateSettings = Field(default_factory=SeparateSettings)
     mdd: MddSettings = Field(default_factory=MddSettings)
@@ -209,6 +238,14 @@ def on_cluster(source: SettingsLike, workers: int | None, scheduler: str | None)
         return settings
     cluster = {"run.workers": workers, "run.scheduler": scheduler}
     return load_settings(settings.model_dump() | cluster)
+
+
+def with_corrections(settings: Settings, correct: bool) -> Settings:
+    """Do what `--correct` does: set `clock.apply`, and `calibration.apply` unless it is a list."""
+    if not correct:
+        return settings
+    wanted = {"clock.apply": True, "calibration.apply": settings.calibration.apply or True}
+    return load_settings(settings.model_dump() | wanted)
 
 
 def load(schema: type[Schema], source: SettingsLike, overrides: Iterable[str] = ()) -> Schema:

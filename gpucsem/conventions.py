@@ -17,6 +17,8 @@ MU_0 = 4e-7 * math.pi
 COMPONENTS = ("Ex", "Ey", "Ez", "Hx", "Hy", "Hz")
 HORIZONTAL_PAIRS = {"E": ("Ex", "Ey"), "H": ("Hx", "Hy")}
 RESPONSE_UNITS = {"E": "V/(A m²)", "H": "1/m²"}
+STEEPEST_DIP = 90.0
+"""An antenna's dip is in degrees, and positive with its front end down."""
 COMPLEX_NAN = complex(math.nan, math.nan)
 
 

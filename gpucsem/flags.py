@@ -23,6 +23,11 @@ class DataFlag(IntFlag):
     GRID_EDGE = 8192
     DERIVED = 16384
     NOT_SEPARATED = 32768
+    DOUBTFUL_CALIBRATION = 2**16
+
+
+DOUBTFUL = DataFlag.DOUBTFUL_HEADING | DataFlag.DOUBTFUL_CALIBRATION
+"""The flags of data that may be wrong."""
 
 
 class ReceiverFlag(IntFlag):
@@ -42,14 +47,24 @@ class ReceiverFlag(IntFlag):
     PHASE_UNEXPLAINED = 2048
     NAVIGATION_DISAGREES = 4096
     UNCERTAIN_HEADING = 8192
+    NOT_CALIBRATED = 2**14
+    MISWIRED = 2**15
+    E_GAIN = 2**16
+    H_GAIN = 2**17
+    FAR_GAIN = 2**18
+    E_UNEXPLAINED = 2**19
+    H_UNEXPLAINED = 2**20
+    VERTICAL_FAULT = 2**21
+    NOT_LAYERED = 2**22
+    TOWS_DISAGREE = 2**23
 
 
 RECEIVER_FLAG_MEANINGS = {
     ReceiverFlag.UNREADABLE: "its recording could not be read",
     ReceiverFlag.NO_HEADING: "no heading could be found, so horizontal fields are missing",
-    ReceiverFlag.HEADING_FROM_H: "the heading comes from H, because E gave none",
+    ReceiverFlag.HEADING_FROM_H: "the heading comes from H, because E gave none or is in doubt",
     ReceiverFlag.FIT_FAILED: "the layered fit failed, so the heading comes from Γ sums",
-    ReceiverFlag.E_H_DISAGREE: "electric and magnetic sensors give different headings",
+    ReceiverFlag.E_H_DISAGREE: "E and H do not agree on a heading",
     ReceiverFlag.GAMMA_DISAGREES: "Γ sums and the fit differ by more than feathering explains",
     ReceiverFlag.GIVEN_HEADING_DISAGREES: "the heading in the input differs from the data's",
     ReceiverFlag.DOUBTFUL_POLARITY: "the heading may be wrong by 180°",
@@ -57,8 +72,18 @@ RECEIVER_FLAG_MEANINGS = {
     ReceiverFlag.NO_CLOCK: "no clock offset could be found",
     ReceiverFlag.CLOCK_FROM_FIT: "the clock offset comes from the fit, not from zero offset",
     ReceiverFlag.PHASE_UNEXPLAINED: "no delay explains a zero-offset phase; check calibration",
-    ReceiverFlag.NAVIGATION_DISAGREES: "the phase flips are not where navigation puts them",
+    ReceiverFlag.NAVIGATION_DISAGREES: "the antenna passed elsewhere than navigation says",
     ReceiverFlag.UNCERTAIN_HEADING: "the heading's error exceeds 3°",
+    ReceiverFlag.NOT_CALIBRATED: "self-calibration could not run, so a simpler fit stands in",
+    ReceiverFlag.MISWIRED: "channels are reversed or swapped",
+    ReceiverFlag.E_GAIN: "E has an unusual gain or skew, from the instrument or the seabed",
+    ReceiverFlag.H_GAIN: "a magnetic sensor has a faulty gain or skew",
+    ReceiverFlag.FAR_GAIN: "a gain is far from 1; check the channel's scale and units",
+    ReceiverFlag.E_UNEXPLAINED: "no calibration explains E, for a fault of instrument or seabed",
+    ReceiverFlag.H_UNEXPLAINED: "no calibration explains H",
+    ReceiverFlag.VERTICAL_FAULT: "a vertical channel has a faulty gain, or is unexplained",
+    ReceiverFlag.NOT_LAYERED: "the seabed nearby is not layered, so small gains are not applied",
+    ReceiverFlag.TOWS_DISAGREE: "on some tow its data contradict the others; check polarity and timing",
 }
 
 

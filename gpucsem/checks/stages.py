@@ -97,8 +97,14 @@ def _mdd(mode: str, domain: str, backend: Backend, scale: int) -> list[np.ndarra
 
 STAGE_CASES: dict[str, Case] = {
     "process": partial(_process, {}),
+    "process-corrected": partial(_process, {"clock.apply": True, "calibration.apply": True}),
     "process-papers": partial(
-        _process, {"spectra.method": "first-difference", "stack.method": "median"}
+        _process,
+        {
+            "spectra.method": "first-difference",
+            "stack.method": "median",
+            "orientation.method": "gamma",
+        },
     ),
     "process-mean": partial(_process, {"stack.method": "mean"}),
     **{f"separate-{method}": partial(_separate, method) for method in METHODS},

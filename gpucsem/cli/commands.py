@@ -81,9 +81,24 @@ def demo(
         for row, name in enumerate(table["receiver"].values)
     }
     print_table("receiver", rows)
+    if "wiring" in table:
+        print_table("fault", _demo_faults(table))
     folder = str(Location(folder))
     print(f"\nResults: {folder}/results.zarr\nFigure:  {folder}/responses.png")
     print(f"Report:  {folder}/report.html")
+
+
+def _demo_faults(table: Any) -> dict[str, dict[str, str]]:
+    """Return what self-calibration has found of the faults in simulate/demo.toml."""
+    tilted = table.sel(receiver="R1")
+    wiring = table["wiring"].sel(receiver="R3", component="Ey").item()
+    pairs = {
+        "pitch of R1 (°)": (float(tilted["pitch"]), float(tilted["true_pitch"])),
+        "layback (m)": (table.attrs["layback"], table.attrs["true_layback"]),
+        "antenna's heading (°)": (table.attrs["heading_bias"], table.attrs["true_heading_bias"]),
+    }
+    rows = {name: {"found": f"{a:.1f}", "true": f"{b:.1f}"} for name, (a, b) in pairs.items()}
+    return rows | {"wiring of R3's Ey": {"found": wiring or "sound", "true": "reversed"}}
 
 
 @app.command()
@@ -93,7 +108,7 @@ def simulate(
     overrides: Overrides = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Write a survey with known headings, clock offsets and noise."""
+    """Write a survey with known headings, clock offsets, faults and noise."""
     from gpucsem.config import load
     from gpucsem.simulate.scenario import Scenario
 
@@ -102,9 +117,14 @@ def simulate(
 
 @app.command()
 def process(
-    source: Annotated[str, typer.Argument(metavar="INPUT", help="A survey, or imported results.")],
+    source: Annotated[
+        str, typer.Argument(metavar="INPUT", help="A survey, imported data, or results to correct.")
+    ],
     results: Store,
     until: Annotated[Stage | None, typer.Option(help="Stop before orientation.")] = None,
+    correct: Annotated[
+        bool, typer.Option("--correct", help="Apply clock offsets and self-calibration.")
+    ] = False,
     config: Config = None,
     overrides: Overrides = None,
     backend: BackendOption = BackendName.auto,
@@ -113,13 +133,15 @@ def process(
     overwrite: Overwrite = False,
 ) -> None:
     """Turn time series into oriented and timed responses."""
+    from gpucsem.config import with_corrections
+    from gpucsem.pipeline.info import describe_receivers
     from gpucsem.pipeline.process import run_process
 
-    settings = _settings(config, overrides, workers, scheduler)
+    settings = with_corrections(_settings(config, overrides, workers, scheduler), correct)
     # Not gpucsem.process: importing xarray for its return value takes longer than many jobs.
     run_process(source, results, settings, backend.value, until and until.value, overwrite)
     if not until:
-        print_table("receiver", gpucsem.info(results)["receivers"])
+        print_table("receiver", describe_receivers(results))
 
 
 @app.command()

@@ -35,7 +35,7 @@ def export(
     ] = None,
     drop_flags: Annotated[
         list[str] | None,
-        _list("--drop-flag", "Or none. Default for inversion: doubtful_heading,derived."),
+        _list("--drop-flag", "Or none. Default for inversion: doubtful ones, and derived."),
     ] = None,
     spacing: Annotated[float | None, typer.Option(help="Resample to this step in m.")] = None,
     error_floor: Annotated[

@@ -94,7 +94,7 @@ class Runner:
 
     def run(
         self, verb: str, function: Callable[..., Outcome | None], units: Sequence[Unit],
-        label: str = "{}", large: bool = False,
+        label: str | Callable[..., str] = "{}", large: bool = False,
     ) -> dict[Unit, str]:  # fmt: skip
         """Do the units that are not finished, and return the causes of those that failed.
 
@@ -111,11 +111,11 @@ class Runner:
             outcomes = self.cluster.run(task, todo)
         else:
             outcomes = _on_threads({unit: partial(task, *unit) for unit in todo}, threads)
-        failures = {}
+        failures, name = {}, label.format if isinstance(label, str) else label
         with closing(outcomes):  # type: ignore[type-var]
             for count, (unit, failure) in enumerate(outcomes, done + 1):
                 failures[unit] = failure
-                report_progress(verb, label.format(*unit), count, len(units))
+                report_progress(verb, name(*unit), count, len(units))
         return {unit: failures[unit] for unit in todo if failures[unit]}
 
     def outcome(self, verb: str, *unit: Any) -> dict[str, np.ndarray]:
@@ -140,7 +140,7 @@ class _ScratchJournal(Journal):
     def save(self, entry: str, outcome: Outcome) -> None:
         self.outcomes[entry] = outcome
 
-    def load(self, entry: str) -> dict[str, np.ndarray]:
+    def load(self, entry: str, keys: Sequence[str] | None = None) -> dict[str, np.ndarray]:
         return {key: np.asarray(values) for key, values in self.outcomes[entry].items()}
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpucsem import geodesy
-from gpucsem.conventions import wrap_heading
+from gpucsem.conventions import STEEPEST_DIP, wrap_heading
 from gpucsem.errors import InputError
 from gpucsem.formats.table import AMPERES, DEGREES, METRES, UTC, Column, Table, TableOptions
 from gpucsem.location import Location
@@ -27,6 +27,7 @@ _COLUMNS |= PLACE_COLUMNS | {
     "date": Column(UTC),
     "tow": Column(aliases=["line", "tow_id", "line_id"]),
     "amplitude": Column(AMPERES, ["current"]),
+    "dip": Column(DEGREES, ["antenna_dip", "source_dip"]),
 }
 _DEEPEST = 11000.0
 _FASTEST, _SCATTER = 25.0, 300.0  # m/s and m: beyond any ship, and any acoustic fix's error
@@ -78,13 +79,15 @@ class Navigation:
 
 
 def read_navigation(file: Location, crs: str | None, options: TableOptions) -> Navigation:
-    """Read a table. `fixes` lacks `heading` and `amplitude` if the table does."""
+    """Read a table. `fixes` lacks `heading`, `dip` and `amplitude` if the table does."""
     table = Table(file, _COLUMNS, options)
     table.require("time")
     fixes = {"time": table.times("time", dates="date"), **read_places(table, crs)}
     fixes["amplitude"] = table.numbers("amplitude")
     table.refuse(fixes["amplitude"] < 0, "amplitude must be the peak current, without a sign")
-    for key in ("heading", "amplitude"):
+    fixes["dip"] = table.numbers("dip")
+    table.refuse(np.abs(fixes["dip"]) > STEEPEST_DIP, "dip must be degrees from level, front down")
+    for key in ("heading", "amplitude", "dip"):
         if np.isnan(fixes[key]).all():
             del fixes[key]
     values, tows = np.array(list(fixes.values())), np.array(table.text("tow"))

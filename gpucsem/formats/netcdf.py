@@ -79,7 +79,7 @@ def _records(
         "error": own.error,
     }
     for key, values in (arrays | {"flags": own.flags}).items():
-        missing = np.uint16(DataFlag.NOT_RECORDED) if key == "flags" else np.nan
+        missing = np.uint32(DataFlag.NOT_RECORDED) if key == "flags" else np.nan
         records[key] = np.full((count, len(frequency), len(components)), missing)
         records[key][at] = values
     return records

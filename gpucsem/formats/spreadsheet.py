@@ -20,6 +20,7 @@ _HEADER = [
     "sigma", "error", "units", "flags", "time", *(f"source_{key}" for key in _SOURCE),
     "receiver_easting", "receiver_northing", "receiver_depth", "x_heading",
 ]  # fmt: skip
+_DIP = "source_dip"  # last, so that the other columns keep their places
 SIGNATURES = (",".join(_HEADER), "frequency,receiver,virtual_source,")
 """How the files begin."""
 
@@ -27,11 +28,12 @@ SIGNATURES = (",".join(_HEADER), "frequency,receiver,virtual_source,")
 def write_csv(path: Path, soundings: Iterable[Sounding]) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(_HEADER)
+        writer.writerow([*_HEADER, _DIP])
         for own in soundings:
             ids, at = [as_text_cell(own.receiver), as_text_cell(own.tow)], own.kept
             places = np.round([own.sources[key] for key in ("offset", *_SOURCE)], 4).T.tolist()
             times, place = iso_times(own.sources["time"]), [*own.position, own.heading]
+            dips = (np.round(own.sources["dip"], 4) + 0.0).tolist()
             field, hertz = own.field[at], own.frequency.tolist()
             parts = [field.real, field.imag, abs(field), np.angle(field, deg=True)]
             numbers = np.array([*parts, own.sigma[at], own.error[at]]).T.tolist()
@@ -41,7 +43,7 @@ def write_csv(path: Path, soundings: Iterable[Sounding]) -> None:
             units = [RESPONSE_UNITS[name[0]].replace("²", "^2") for name in own.components]
             writer.writerows(
                 [*ids, own.components[c], hertz[f], places[s][0], *values, units[c], names[bits],
-                 times[s], *places[s][1:], *place]
+                 times[s], *places[s][1:], *place, dips[s]]
                 for s, f, c, values, bits in zip(*at, numbers, own.flags[at], strict=True)
             )  # fmt: skip
 

@@ -59,7 +59,7 @@ class Estimate:
             "clock_time": to_datetime64(np.float64(self.clock.time)),
             "phase_misfit": self.clock.phase_misfit,
             "navigation_shift": self.navigation_shift,
-            "flags": np.uint16(self.flags),
+            "flags": np.uint32(self.flags),
         }
 
 
@@ -115,6 +115,26 @@ def estimate_receiver(
     return Estimate(heading, error, by_field, clock, shift, flags | clock_flags)
 
 
+def gamma_evidence(passages: Sequence[Passage], settings: Settings) -> dict[str, np.ndarray]:
+    """Return what the Γ sums of E and H show: `bin_heading` (2, n_bin), `misfit` (2, n_angle)."""
+    options, used = settings.orientation, list(_over_receiver(passages)[0].values())
+    seabed = Seabed((settings.earth.seabed_conductivity or 1.0,))
+    model = seabed if options.weights == "inverse-square" else None
+    found = [gamma_heading(used, kind, bin_edges(options), model) for kind in "EH"]
+    return {
+        "bin_heading": np.array([gamma.by_bin for gamma in found]),
+        "misfit": np.array([gamma.misfit for gamma in found]),
+    }
+
+
+def _over_receiver(passages: Sequence[Passage]) -> tuple[dict[int, Passage], ReceiverFlag]:
+    """Return, by number, the passages for which Γ sums hold, or else the nearest and a flag."""
+    numbers = sorted(range(len(passages)), key=lambda n: passages[n].crossline_distance)
+    on_line = [n for n in numbers if passages[n].crossline_distance <= _ON_LINE]
+    flags = ReceiverFlag(0) if on_line else ReceiverFlag.OFF_LINE
+    return {n: passages[n] for n in on_line or numbers[:1]}, flags
+
+
 def _from_gamma(
     passages: Sequence[Passage],
     kind: str,
@@ -123,10 +143,7 @@ def _from_gamma(
     layered: bool,
     xp: Any,
 ) -> Heading:
-    numbers = sorted(range(len(passages)), key=lambda n: passages[n].crossline_distance)
-    on_line = [n for n in numbers if passages[n].crossline_distance <= _ON_LINE]
-    flags = ReceiverFlag(0) if on_line else ReceiverFlag.OFF_LINE
-    used = {n: passages[n] for n in on_line or numbers[:1]}
+    used, flags = _over_receiver(passages)
     model = seabed if options.weights == "inverse-square" else None
     gamma = best = gamma_heading(list(used.values()), kind, bin_edges(options), model, xp)
     if np.isnan(gamma.heading):

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import approx_fprime, least_squares
 
 from gpucsem.conventions import angle_difference, to_frame, wrap_heading
 from gpucsem.earth.layered import HORIZONTAL, Seabed, SeabedModel
@@ -199,6 +198,8 @@ class _Problem:
 
     def jacobian(self, unknowns: np.ndarray, stiffness: float) -> np.ndarray:
         """Take differences of the residuals, with the fields linear in the earth's unknowns."""
+        from scipy.optimize import approx_fprime
+
         earth = unknowns[:_N_EARTH].tolist()
         tangents = list(zip(self.model(earth), self.model(earth, derivatives=True), strict=True))
 
@@ -209,6 +210,8 @@ class _Problem:
         return approx_fprime(unknowns, nearby, 1e-4)
 
     def solve(self, heading: float, delays: dict[int, float]) -> Fit:
+        from scipy.optimize import least_squares  # late, as it takes long to import
+
         limits = np.array([0.27 / fundamental(data.frequency) for data in self.data])
         usual = np.median(list(delays.values())) if delays else 0.0
         guess = np.clip([delays.get(data.number, usual) for data in self.data], -limits, limits)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpucsem.conventions import COMPLEX_NAN, HORIZONTAL_PAIRS, to_frame
+from gpucsem.conventions import COMPLEX_NAN, HORIZONTAL_PAIRS
 from gpucsem.flags import DataFlag
 
 
@@ -13,23 +13,38 @@ def rotate_block(block: dict[str, np.ndarray], components: Sequence[str], angle:
 
     Horizontal components become missing if the angle is NaN, or if one of a pair is.
     """
-    field, sigma, flags = block["field"], block["sigma"], block["flags"]
     cos, sin = np.cos(np.radians(angle)), np.sin(np.radians(angle))
     for pair in HORIZONTAL_PAIRS.values():
         at = [components.index(name) for name in pair if name in components]
         if len(at) < 2 or np.isnan(angle):
-            field[..., at], sigma[..., at] = COMPLEX_NAN, np.nan
-            flags[..., at] |= int(DataFlag.UNORIENTED)
-            continue
-        x, y = at
-        field[..., x], field[..., y] = to_frame(field[..., x], field[..., y], angle)
-        xx, yy = sigma[..., x] ** 2, sigma[..., y] ** 2
-        xy = np.clip(block["xy_correlation"][..., x], -0.999999, 0.999999) * np.sqrt(xx * yy)
-        sigma[..., x] = np.sqrt(cos**2 * xx + sin**2 * yy + 2 * cos * sin * xy)
-        sigma[..., y] = np.sqrt(sin**2 * xx + cos**2 * yy - 2 * cos * sin * xy)
-        turned = cos * sin * (yy - xx) + (cos**2 - sin**2) * xy
-        norm = sigma[..., x] * sigma[..., y]
-        correlation = np.divide(turned, norm, out=np.zeros_like(norm), where=norm > 0)
-        block["xy_correlation"][..., at] = correlation[..., None]
-        flags[..., at] = (flags[..., x] | flags[..., y])[..., None]
-        block["windows"][..., at] = block["windows"][..., at].min(axis=-1, keepdims=True)
+            mark_unoriented(block, at)
+        else:
+            mix_pair(block, at, np.array([[cos, sin], [-sin, cos]]))
+
+
+def mark_unoriented(block: dict[str, np.ndarray], columns: Sequence[int]) -> None:
+    """Make components missing that cannot be brought into the tow frame."""
+    block["field"][..., columns], block["sigma"][..., columns] = COMPLEX_NAN, np.nan
+    block["flags"][..., columns] |= int(DataFlag.UNORIENTED)
+
+
+def mix_pair(block: dict[str, np.ndarray], columns: Sequence[int], matrix: np.ndarray) -> None:
+    """Multiply the x and y in two columns by a real matrix (2, 2), and their covariance likewise.
+
+    Each result takes the flags of both, and the lesser count of windows.
+    """
+    field, sigma, flags = block["field"], block["sigma"], block["flags"]
+    (x, y), ((a, b), (c, d)) = columns, matrix
+    old_x, old_y = field[..., x], field[..., y]
+    field[..., x], field[..., y] = a * old_x + b * old_y, c * old_x + d * old_y
+    xx, yy = sigma[..., x] ** 2, sigma[..., y] ** 2
+    xy = np.clip(block["xy_correlation"][..., x], -0.999999, 0.999999) * np.sqrt(xx * yy)
+    sigma[..., x] = np.sqrt(a * a * xx + b * b * yy + 2 * a * b * xy)
+    sigma[..., y] = np.sqrt(c * c * xx + d * d * yy + 2 * c * d * xy)
+    covariance = a * c * xx + b * d * yy + (a * d + b * c) * xy
+    norm = sigma[..., x] * sigma[..., y]
+    correlation = np.divide(covariance, norm, out=np.zeros_like(norm), where=norm > 0)
+    block["xy_correlation"][..., x] = block["xy_correlation"][..., y] = correlation
+    flags[..., x] = flags[..., y] = flags[..., x] | flags[..., y]
+    windows = block["windows"]
+    windows[..., x] = windows[..., y] = np.minimum(windows[..., x], windows[..., y])

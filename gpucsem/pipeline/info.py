@@ -9,7 +9,8 @@ from gpucsem.errors import InputError
 from gpucsem.execution.runner import UNREADABLE, cause_of
 from gpucsem.flags import ReceiverFlag, flag_names
 from gpucsem.location import Location, PathOrUrl
-from gpucsem.store import nodes
+from gpucsem.store import groups, nodes
+from gpucsem.store.results import TOW_ATTRIBUTES, Results
 from gpucsem.store.survey import Survey
 from gpucsem.timescale import iso_time
 
@@ -54,24 +55,27 @@ def _survey(location: Location) -> dict[str, Any]:
     return {"receivers": receivers, "tows": tows, "unreadable": unreadable}
 
 
-def _results(location: Location) -> dict[str, Any]:
-    from gpucsem.store.results import Results
-
-    store = Results(location)
-    table, receivers, tows = store.receivers(), {}, {}
-    for row, name in enumerate(table["receiver"].values):
+def describe_receivers(results: PathOrUrl) -> dict[str, Any]:
+    """Return the main columns of a results store's receiver table, by receiver."""
+    table, receivers = groups.read_receivers(Results(results)), {}
+    for row, name in enumerate(table["receiver"].tolist()):
         numbers = {key: float(table[key][row]) for key in _RECEIVER_COLUMNS if key in table}
         flags = ReceiverFlag(int(table["flags"][row]) if "flags" in table else 0)
         known = {key: value if math.isfinite(value) else None for key, value in numbers.items()}
-        receivers[str(name)] = known | {"flags": flag_names(flags)}
+        receivers[name] = known | {"flags": flag_names(flags)}
+    return receivers
+
+
+def _results(location: Location) -> dict[str, Any]:
+    store, tows = Results(location), {}
     for name in store.tow_ids:
-        tow = store.tow(name)
-        tows[name] = {key: tow.attrs[key] for key in ("heading", "dipole_length", "frame")} | {
-            "sources": tow.sizes["source"],
-            "frequencies": tow["frequency"].values.tolist(),
-            "components": list(map(str, tow["component"].values)),
+        tow = groups.read_tow(store, name)
+        tows[name] = {key: tow.attributes[key] for key in TOW_ATTRIBUTES} | {
+            "sources": tow.block_shape[0],
+            "frequencies": tow["frequency"].tolist(),
+            "components": tow["component"].tolist(),
         }
-    return {"receivers": receivers, "tows": tows}
+    return {"receivers": describe_receivers(location), "tows": tows}
 
 
 def _raw_reader(head: bytes, location: Location) -> Callable[[Location], dict[str, Any]]:

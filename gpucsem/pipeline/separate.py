@@ -15,8 +15,9 @@ from gpucsem.config import Settings
 from gpucsem.conventions import COMPLEX_NAN, COMPONENTS, to_frame
 from gpucsem.errors import InputError, SettingsError
 from gpucsem.execution.runner import Runner
-from gpucsem.flags import DataFlag
+from gpucsem.flags import DOUBTFUL, DataFlag
 from gpucsem.location import Location, PathOrUrl
+from gpucsem.pipeline.findings import SurveyFindings, warn_of_unapplied
 from gpucsem.store import results
 from gpucsem.store.journal import Journal
 from gpucsem.store.output import open_output
@@ -27,12 +28,12 @@ from gpucsem.wavefield.separation import METHODS, PROPERTIES, Medium, Separator,
 log = logging.getLogger(__name__)
 
 _HORIZONTAL, _VERTICAL = [0, 1, 3, 4], [2, 5]
-_UNTRUSTED = int(DataFlag.DOUBTFUL_HEADING)
+_UNTRUSTED = np.uint32(DOUBTFUL)
 _BATCH_BYTES, _BYTES_PER_DATUM = 2**28, 4000  # the latter for a receiver and source, with copies
 _SHORT_OFFSET = 6  # skin depths
 _PARTS = ("field", "up", "down")
 _SIGMAS = ("sigma", "up_sigma", "down_sigma")
-_TYPES = dict.fromkeys(_PARTS, complex) | dict.fromkeys(_SIGMAS, float) | {"flags": np.uint16}
+_TYPES = dict.fromkeys(_PARTS, complex) | dict.fromkeys(_SIGMAS, float) | {"flags": np.uint32}
 
 
 def run_separate(
@@ -65,7 +66,10 @@ def run_separate(
         if output.holds(job, overwrite):
             return
         output.start("results", job, overwrite, __version__)
-        results.write_table(output.build / "receivers", results.small_variables(table), table.attrs)
+        store.copy_tables(output.build)
+        highest = max(float(tow.data["frequency"].max()) for tow in tows.values())
+        unapplied = SurveyFindings.read(store).unapplied(highest)
+        warn_of_unapplied(store, unapplied, "The separated fields carry those errors.")
         with runner.started(output.journal, store.root):
             writer = _Writer(tows, output.build, output.journal, runner.backend)
             runner.run("Prepared", writer.prepare, [(name,) for name in tows])
@@ -165,7 +169,7 @@ class _Slab:
         shape, at = (*block["field"].shape[:3], 6), [COMPONENTS.index(c) for c in tow.recorded]
         out = {name: np.full(shape, COMPLEX_NAN) for name in _PARTS}
         out |= {name: np.full(shape, np.nan) for name in _SIGMAS}
-        out["flags"] = np.full(shape, DataFlag.NOT_RECORDED, np.uint16)
+        out["flags"] = np.full(shape, DataFlag.NOT_RECORDED, np.uint32)
         for name in ("field", "sigma", "flags"):
             out[name][..., at] = block[name]
         offset = np.hypot(
@@ -173,8 +177,13 @@ class _Slab:
             data["source_easting"].values - tow.east[:, None],
         )
         usable = np.isfinite(out["field"][..., _HORIZONTAL]).all(axis=-1)
-        doubtful = (out["flags"] & _UNTRUSTED).any(axis=-1)
-        out["flags"][doubtful] |= _UNTRUSTED  # E and H mix
+        # E and H mix, so a doubt of any horizontal component is one of all that is separated.
+        doubts = np.bitwise_or.reduce(out["flags"][..., _HORIZONTAL] & _UNTRUSTED, axis=-1)
+        doubtful = doubts > 0
+        vertical = np.isin(np.arange(6), _VERTICAL) & (out["flags"] & _UNTRUSTED > 0)
+        if tow.passes:  # a doubted Ez or Hz is derived instead, as one that was not recorded is
+            out["field"][vertical & ~doubtful[..., None]] = COMPLEX_NAN
+        out["flags"] |= doubts[..., None]
         if tow.passes:  # where it would spoil its neighbours
             usable &= ~doubtful
         usable &= np.isfinite(offset)[..., None] & tow.placed[:, None, None]

@@ -6,11 +6,15 @@ import numpy as np
 import xarray as xr
 
 from gpucsem.flags import RECEIVER_FLAG_MEANINGS, ReceiverFlag
+from gpucsem.pipeline.findings import SurveyFindings
+from gpucsem.pipeline.wording import flag_detail, survey_doubts
 from gpucsem.report.receivers import Receiver
 
 _SERIOUS = (
     ReceiverFlag.UNREADABLE | ReceiverFlag.NO_HEADING | ReceiverFlag.DOUBTFUL_POLARITY
-    | ReceiverFlag.E_H_DISAGREE | ReceiverFlag.UNCERTAIN_HEADING
+    | ReceiverFlag.E_H_DISAGREE | ReceiverFlag.UNCERTAIN_HEADING | ReceiverFlag.MISWIRED
+    | ReceiverFlag.H_GAIN | ReceiverFlag.FAR_GAIN | ReceiverFlag.E_UNEXPLAINED
+    | ReceiverFlag.H_UNEXPLAINED | ReceiverFlag.VERTICAL_FAULT | ReceiverFlag.TOWS_DISAGREE
 )  # fmt: skip
 _PHASE_WORTH_NOTING = 3.0  # degrees
 _LOSS_WORTH_NOTING = 0.05
@@ -26,7 +30,10 @@ class Finding:
 
 
 def findings(
-    tree: xr.DataTree, tows: dict[str, xr.Dataset], receivers: list[Receiver]
+    tree: xr.DataTree,
+    tows: dict[str, xr.Dataset],
+    receivers: list[Receiver],
+    calibration: SurveyFindings,
 ) -> list[Finding]:
     """Return the findings, the serious ones first."""
     found = [Finding(True, str(cause)) for cause in (tree.attrs.get("unreadable") or {}).values()]
@@ -37,13 +44,18 @@ def findings(
         )
     if "reflection" in tree:
         found += [Finding(True, text) for text in tree["reflection"].attrs.get("warnings", [])]
+    water = tree.attrs["water_conductivity"]
+    found += [Finding(True, text) for text in survey_doubts(calibration, water)]
 
     def add(serious: bool, text: str, details: list[str | None]) -> None:
         if listed := {n: detail for n, detail in enumerate(details) if detail is not None}:
             found.append(Finding(serious, text, listed))
 
     for flag, meaning in RECEIVER_FLAG_MEANINGS.items():
-        details = [_detail(own, flag) if own.flags & flag else None for own in receivers]
+        details = [
+            flag_detail(flag, calibration.rows[own.name]) if own.flags & flag else None
+            for own in receivers
+        ]
         add(bool(flag & _SERIOUS), f"{meaning[0].upper()}{meaning[1:]}.", details)
     if tows:
         add(
@@ -53,8 +65,11 @@ def findings(
         False, "Stacks are missing because too few of their windows were usable.",
         [f"{own.lost:.0%}" if own.lost > _LOSS_WORTH_NOTING else None for own in receivers],
     )  # fmt: skip
-    if tows and not tree["receivers"].attrs.get("clock_applied"):
-        top = max(float(tow["frequency"].max()) for tow in tows.values())
+    top = max((float(tow["frequency"].max()) for tow in tows.values()), default=1.0)
+    if parts := [part for part in calibration.unapplied(top) if part != "clock"]:
+        text = f"Corrections were found and not applied: {', '.join(parts)}."
+        found.append(Finding(False, f"{text} They widen exported errors; --correct applies them."))
+    if tows and "clock" not in calibration.applied:
         phases, errors = (
             360 * top * np.array([own.values.get(key, np.nan) for own in receivers])
             for key in ("clock_offset", "clock_offset_error")
@@ -66,16 +81,3 @@ def findings(
             [f"{x:+.0f}°" if bad else None for x, bad in zip(phases, late, strict=True)],
         )  # fmt: skip
     return sorted(found, key=lambda finding: not finding.serious)
-
-
-def _detail(own: Receiver, flag: ReceiverFlag) -> str:
-    templates = {
-        ReceiverFlag.E_H_DISAGREE: "E {heading_e:.1f}°, H {heading_h:.1f}°",
-        ReceiverFlag.GIVEN_HEADING_DISAGREES: "given {given_heading:.1f}°, found {heading_e:.1f}°",
-        ReceiverFlag.NAVIGATION_DISAGREES: "{navigation_shift:+.0f} m",
-        ReceiverFlag.UNCERTAIN_HEADING: "± {heading_error:.1f}°",
-    }
-    try:
-        return templates[flag].format_map(own.values)
-    except KeyError:
-        return ""

@@ -12,11 +12,13 @@ import jinja2
 import numpy as np
 import xarray as xr
 
+from gpucsem.conventions import COMPONENTS
 from gpucsem.errors import SettingsError
 from gpucsem.flags import RECEIVER_FLAG_MEANINGS, DataFlag
 from gpucsem.formats.sounding import WRITTEN_BY, iso_times
 from gpucsem.location import Location, PathOrUrl
 from gpucsem.pipeline.export import claim
+from gpucsem.pipeline.findings import SurveyFindings
 from gpucsem.report.attention import findings
 from gpucsem.report.receivers import Receiver, describe_receivers
 from gpucsem.store.results import Results
@@ -39,8 +41,9 @@ def write_page(source: PathOrUrl, url: PathOrUrl, reference: str | None, overwri
             f"There is no receiver {reference}. Choose from {', '.join(names):.400}."
         )
     tows = {name: tree[f"tows/{name}"].to_dataset() for name in store.tow_ids}
-    receivers = describe_receivers(tree, tows)
-    attention = findings(tree, tows, receivers)
+    calibration = SurveyFindings.read(store)
+    receivers = describe_receivers(tree, tows, calibration)
+    attention = findings(tree, tows, receivers, calibration)
     status = [
         next((1 + found.serious for found in attention if n in found.receivers), 0)
         for n in range(len(receivers))
@@ -61,14 +64,14 @@ def write_page(source: PathOrUrl, url: PathOrUrl, reference: str | None, overwri
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"plain": _plain, "number": _number}
+    environment.filters |= {"plain": _plain, "number": _number, "capital_field": _capital_field}
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     page = environment.get_template("page.html").render(
         written_by=WRITTEN_BY, name=tree.attrs.get("name") or store.root.name, root=tree.attrs,
         days=sorted({t[:10] for t in iso_times(np.unique(times // 86400 * 86400)) if t}),
         survey=survey, receivers=receivers, status=status, findings=attention,
         meanings=RECEIVER_FLAG_MEANINGS, clock_applied=tree["receivers"].attrs.get("clock_applied"),
-        figures=list(_figures(tree, tows)),
+        calibration=calibration, components=COMPONENTS, figures=list(_figures(tree, tows)),
         settings=dict(_settings(tree.attrs)),
     )  # fmt: skip
     out.write(page.encode(errors="replace"))
@@ -150,6 +153,10 @@ def _plain(value: Any) -> Any:
             return None
         return round(value) if abs(value) > 1e4 or value % 1 == 0 else float(f"{value:.5g}")
     return value
+
+
+def _capital_field(words: str) -> str:
+    return words.capitalize() if words[:2] in ("e ", "h ") else words
 
 
 def _number(value: Any, digits: int, scale: float = 1.0) -> str:

@@ -1,7 +1,9 @@
 """What the report shows of each receiver, packed small enough for a page."""
 
 import base64
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +13,11 @@ from gpucsem.conventions import angle_difference, signed_offset
 from gpucsem.earth.layered import Seabed
 from gpucsem.errors import StorageError
 from gpucsem.flags import DataFlag, ReceiverFlag
-from gpucsem.pipeline.process.step6_orientation import passage_of
+from gpucsem.pipeline.findings import SurveyFindings
+from gpucsem.pipeline.process.stacked import Block, StackedTow, passage_on
 from gpucsem.report.diagnostics import closest_approach, noise_and_range
-from gpucsem.store.results import read_block, x_heading
+from gpucsem.store.groups import Group
+from gpucsem.store.results import read_block, small_variables, x_heading
 
 MOST_DATA = 2_500_000
 MOST_TOWS = 4
@@ -33,12 +37,27 @@ class Receiver:
     error: str = ""
 
 
-def describe_receivers(tree: xr.DataTree, tows: dict[str, xr.Dataset]) -> list[Receiver]:
+def describe_receivers(
+    tree: xr.DataTree, tows: dict[str, xr.Dataset], found: SurveyFindings
+) -> list[Receiver]:
     table = tree["receivers"].to_dataset()
-    return [_describe(tree, tows, table.sel(receiver=name)) for name in table["receiver"].values]
+    groups = {name: Group(dict(tow.attrs), small_variables(tow), tow) for name, tow in tows.items()}
+    stacked = {
+        name: StackedTow(name, group, {n: row for row, n in enumerate(group["receiver"].tolist())})
+        for name, group in groups.items()
+    }
+    return [
+        _describe(tree, tows, table.sel(receiver=name), partial(_closest, tree, stacked, found))
+        for name in table["receiver"].values
+    ]
 
 
-def _describe(tree: xr.DataTree, tows: dict[str, xr.Dataset], place: xr.Dataset) -> Receiver:
+def _describe(
+    tree: xr.DataTree,
+    tows: dict[str, xr.Dataset],
+    place: xr.Dataset,
+    closest: Callable[[str, xr.Dataset, Block], dict[str, Any] | None],
+) -> Receiver:
     name = str(place["receiver"].item())
     values = {str(k): float(v) for k, v in place.items() if v.dtype.kind in "fi" and not v.ndim}
     own = Receiver(name, values, ReceiverFlag(int(place.get("flags", 0))))
@@ -68,9 +87,7 @@ def _describe(tree: xr.DataTree, tows: dict[str, xr.Dataset], place: xr.Dataset)
         if np.isfinite(block["field"]).any():
             gather = _gather(tows[key], name, offsets[key], block, budget)
             budget -= len(gather["offset"]) * len(gather["frequency"]) * len(gather["components"])
-            gathers.append(
-                gather | {"tow": key, "closest": _closest(tree, tows[key], place, block)}
-            )
+            gathers.append(gather | {"tow": key, "closest": closest(key, place, block)})
     own.plots = {"gathers": gathers, "tows": len(offsets), "bins": _bins(tree, name, values)}
     return own
 
@@ -116,25 +133,37 @@ def _gather(
 
 
 def _closest(
-    tree: xr.DataTree, tow: xr.Dataset, place: xr.Dataset, block: dict[str, np.ndarray]
+    tree: xr.DataTree,
+    tows: dict[str, StackedTow],
+    findings: SurveyFindings,
+    tow_id: str,
+    place: xr.Dataset,
+    block: Block,
 ) -> dict[str, Any] | None:
-    name = str(place["receiver"].item())
-    # The figure is there to show faults, so clipped stacks stay in.
-    passage = passage_of(
-        tow, place, block | {"flags": 0 * block["flags"]}, tree.attrs["water_conductivity"]
-    )
-    current = None
-    if "current_phase" in tow and "current" in tow and len(passage.field):
-        north = _row(tow, "source_northing", name) - float(place["northing"])
-        east = _row(tow, "source_easting", name) - float(place["easting"])
-        at = passage.offset.argmin()
-        source = np.nanargmin(np.hypot(north - passage.north[at], east - passage.east[at]))
-        amplitude, phase = (_row(tow, key, name)[source] for key in ("current", "current_phase"))
-        current = amplitude * np.exp(1j * np.radians(phase))
+    """Set the nearest stack beside the fitted earth and geometry, or else beside a half-space."""
+    name, tow = str(place["receiver"].item()), tows[tow_id]
+    position = np.array([float(place[key]) for key in ("easting", "northing", "depth")])
+    found, track = findings.calibration(name, tow_id), tow.track(name, position)
     earth = (tree.attrs.get("settings") or {}).get("earth") or {}
-    delay = 0.0 if tree["receivers"].attrs.get("clock_applied") else place.get("clock_offset", 0.0)
     seabed = Seabed((earth.get("seabed_conductivity") or 1.0,))
-    return closest_approach(passage, x_heading(tow, place), current, seabed, float(delay))
+    water = (tree.attrs["water_conductivity"], position[2])
+    if found.is_fitted:
+        seabed, water = found.seabed, found.water
+        track = track if "geometry" in findings.applied else found.moved(track)
+    # The figure is there to show faults, so clipped stacks stay in.
+    passage = passage_on(tow, track, block | {"flags": 0 * block["flags"]}, water)
+    if not len(passage.field):
+        return None
+    source, current = np.nanargmin(np.abs(track.offset - passage.offset.min())), None
+    if "current_phase" in tow.group and "current" in tow.group:
+        amplitude, phase = (
+            tow.group.of_receiver(key, tow.rows[name])[source]
+            for key in ("current", "current_phase")
+        )
+        current = amplitude * np.exp(1j * np.radians(phase))
+    delay = found.delays(frozenset(["clock"]) - findings.applied, track.time[[source]])[0, 0]
+    heading = x_heading(tree[f"tows/{tow_id}"].to_dataset(), place)
+    return closest_approach(passage, heading, current, seabed, delay)
 
 
 def _bins(tree: xr.DataTree, name: str, values: dict[str, float]) -> dict[str, Any] | None:

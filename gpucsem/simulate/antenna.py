@@ -2,51 +2,85 @@
 
 import empymod
 import numpy as np
-from scipy.interpolate import make_interp_spline
+from scipy.interpolate import BarycentricInterpolator, make_interp_spline
 
 from gpucsem.earth.wholespace import wire_points
 from gpucsem.simulate.scenario import EarthModel, SourceModel
 
 _NODES_PER_E_FOLD = 24
+_HEIGHTS = 9  # between which a dipping antenna's points are interpolated
 
 
 class AntennaField:
-    """A dipole's field depends on azimuth in a known way, so one radial profile gives it all."""
+    """A dipole's field depends on azimuth in a known way, so one radial profile gives it all.
+
+    `steepest` is the largest dip that will be asked for, in degrees.
+    """
 
     def __init__(
-        self, earth: EarthModel, source: SourceModel, frequency: np.ndarray, reach: float
+        self,
+        earth: EarthModel,
+        source: SourceModel,
+        frequency: np.ndarray,
+        reach: float,
+        steepest: float = 0.0,
     ) -> None:
-        self.height, self.length = source.height, source.dipole_length
-        end = np.arcsinh((reach + self.length) / self.height)
+        self.length = source.dipole_length
+        drop = np.sin(np.radians(steepest)) * self.length / 2
+        self.height, self.lowest = source.height, source.height - drop
+        chebyshev = 0.5 - 0.5 * np.cos(np.linspace(0, np.pi, _HEIGHTS if drop else 1))
+        self.heights = self.lowest * ((self.height + drop) / self.lowest) ** chebyshev
+        end = np.arcsinh((reach + self.length) / self.lowest)
         nodes = np.linspace(0.01, end, int(_NODES_PER_E_FOLD * end) + 8)
-        diagonal = self.height * np.sinh(nodes) / np.sqrt(2)
+        diagonal = self.lowest * np.sinh(nodes) / np.sqrt(2)
         resistivity = [2e14, 1 / earth.water_conductivity, *(1 / c for c in earth.conductivities)]
         no_permittivity = np.zeros(len(resistivity))
+        # empymod's codes: the six fields of a dipole along x, then Ex, Ez and Hy of a vertical one.
+        codes = [11, 21, 31, 41, 51, 61, *([13, 33, 53] if drop else [])]
         profiles = [
-            empymod.dipole(
-                [0, 0, earth.water_depth - self.height], [diagonal, diagonal, earth.water_depth],
-                [0, *np.cumsum([earth.water_depth, *earth.thicknesses])], resistivity, frequency,
-                ab=10 * component + 1, epermH=no_permittivity, epermV=no_permittivity,
-                xdirect=True, verb=0,
-            ).reshape(len(frequency), -1).T.conj()
-            for component in range(1, 7)
+            [
+                empymod.dipole(
+                    [0, 0, earth.water_depth - height], [diagonal, diagonal, earth.water_depth],
+                    [0, *np.cumsum([earth.water_depth, *earth.thicknesses])], resistivity,
+                    frequency, ab=code, epermH=no_permittivity, epermV=no_permittivity,
+                    xdirect=True, verb=0, htarg={"pts_per_dec": -1} if drop else {},
+                ).reshape(len(frequency), -1).conj()
+                for code in codes
+            ]
+            for height in self.heights
         ]  # fmt: skip
         # At 45° the profiles separate. Broadside then follows from inline by symmetry.
-        self.profile = make_interp_spline(nodes, np.stack(profiles, axis=-1), k=5)
+        by_radius = np.transpose(profiles, (3, 2, 1, 0))  # (radius, frequency, code, height)
+        self.profile = make_interp_spline(nodes, by_radius, k=5)
 
-    def __call__(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def __call__(self, x: np.ndarray, y: np.ndarray, dip: float = 0.0) -> np.ndarray:
         """Return Ex … Hz (n, n_frequency, 6) per unit moment, at (x, y) in the antenna's frame."""
-        field = np.zeros((len(x), *self.profile.c.shape[1:]), complex)
-        near = np.hypot(x, y) < 2 * self.length
-        for chosen, distance in ((near, self.height / 1.5), (~near, self.length)):
+        field = np.zeros((len(x), self.profile.c.shape[1], 6), complex)
+        near, level, down = np.hypot(x, y) < 2 * self.length, *_cos_and_sin(dip)
+        for chosen, distance in ((near, self.lowest / 1.5), (~near, self.length)):
             for along, weight in zip(*wire_points(self.length, distance), strict=True):
-                field[chosen] += weight * self._dipole(x[chosen] - along, y[chosen])
+                place = (x[chosen] - along * level, y[chosen], self.height - along * down)
+                field[chosen] += weight * self._dipole(*place, dip)
         return field
 
-    def _dipole(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        ex, ey, ez, hx, hy, hz = self.profile(np.arcsinh(np.hypot(x, y) / self.height)).T
+    def _dipole(self, x: np.ndarray, y: np.ndarray, height: float, dip: float) -> np.ndarray:
+        shares = np.ones(1)
+        if len(self.heights) > 1:
+            basis = BarycentricInterpolator(np.log(self.heights), np.eye(len(self.heights)))
+            shares = basis(np.log(height))
+        profiles = (self.profile(np.arcsinh(np.hypot(x, y) / self.lowest)) @ shares).T
+        ex, ey, ez, hx, hy, hz = profiles[:6]
         azimuth = np.arctan2(y, x)
+        cos, sin = np.sqrt(2) * np.cos(azimuth), np.sqrt(2) * np.sin(azimuth)  # 1 at 45°
         cos2, sin2 = np.cos(2 * azimuth), np.sin(2 * azimuth)
-        vertical = np.sqrt(2) * ez * np.cos(azimuth), np.sqrt(2) * hz * np.sin(azimuth)
-        parts = [ex + cos2 * ey, sin2 * ey, vertical[0], sin2 * hx, hy - cos2 * hx, vertical[1]]
-        return np.array(parts).T
+        parts = np.array([ex + cos2 * ey, sin2 * ey, cos * ez, sin2 * hx, hy - cos2 * hx, sin * hz])
+        if dip:
+            radial, ez, around = profiles[6:]
+            upright = [cos * radial, sin * radial, ez, -sin * around, cos * around, 0 * ez]
+            level, down = _cos_and_sin(dip)
+            parts = level * parts + down * np.array(upright)
+        return parts.T
+
+
+def _cos_and_sin(degrees: float) -> tuple[float, float]:
+    return np.cos(np.radians(degrees)), np.sin(np.radians(degrees))

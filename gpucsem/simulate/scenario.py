@@ -1,5 +1,6 @@
 """What to simulate: the schema of a simulation's config file."""
 
+import math
 from datetime import UTC, datetime
 from typing import Annotated, Literal, Self
 
@@ -14,6 +15,7 @@ Point = tuple[Number, Number]
 class EarthModel(Section):
     water_depth: Positive = 1000.0
     water_conductivity: Positive = 3.3
+    stated_water_conductivity: Positive | None = None
     conductivities: list[Positive] = Field(default=[1.0, 0.02, 1.0], min_length=1)
     thicknesses: list[Positive] = Field(default=[1000.0, 100.0])
 
@@ -43,11 +45,21 @@ class NoiseModel(Section):
 
 
 class TowModel(Section):
+    """The true tow. Each fault is the true value minus the logged one, as `process` reports it."""
+
     id: str
     start: Point
     end: Point
     speed: Positive = 1.0
     feathering: Number = 0.0
+    dip: Number = Field(default=0.0, ge=-30, le=30)
+    dip_is_logged: bool = False
+    layback: Number = 0.0
+    crossline_shift: Number = 0.0
+    depth_shift: Number = 0.0
+    heading_bias: Number = 0.0
+    lag: Number = 0.0
+    gain: Positive = 1.0
 
     @model_validator(mode="after")
     def _moves(self) -> Self:
@@ -57,10 +69,19 @@ class TowModel(Section):
 
 
 class ReceiverModel(Section):
+    """The true receiver. `shift` is its easting, northing and depth, less those of the store."""
+
     id: str
     position: Point
     heading: Number = 0.0
     clock_offset: Number = 0.0
+    shift: tuple[Number, Number, Number] = (0.0, 0.0, 0.0)
+    pitch: Number = Field(default=0.0, ge=-60, le=60)
+    roll: Number = Field(default=0.0, ge=-60, le=60)
+    gains: dict[Channel, Positive] = Field(default={})
+    skews: dict[Literal["Ex", "Ey", "Hx", "Hy"], Number] = Field(default={})
+    reversed: list[Channel] = Field(default=[])
+    swapped: list[Literal["E", "H"]] = Field(default=[])
     sample_rate: Positive = 62.5
     channels: Annotated[list[Channel], Field(min_length=1)] = Field(
         default=["Ex", "Ey", "Hx", "Hy"]
@@ -88,6 +109,10 @@ class Scenario(Section):
                 raise ValueError(f"the id {max(ids, key=ids.count)} is used twice")
         if self.source.height >= self.earth.water_depth:
             raise ValueError("source.height must be below earth.water_depth")
+        for tow in self.tows:
+            drop = abs(math.sin(math.radians(tow.dip))) * self.source.dipole_length / 2
+            if not drop + 2 < self.source.height < self.earth.water_depth - drop:
+                raise ValueError(f"the dip of tow {tow.id} puts an electrode out of the water")
         slowest = min(self.source.sample_rate, *(r.sample_rate for r in self.receivers))
         if self.source.highest_harmonic / self.source.period >= slowest / 2:
             raise ValueError(f"source.highest_harmonic is past the Nyquist of {slowest:g} Hz")

@@ -7,7 +7,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from pydantic import ValidationError
 from scipy.interpolate import CubicSpline
+from scipy.spatial.transform import Rotation
 
 from gpucsem import __version__
 from gpucsem.conventions import COMPONENTS, to_frame, wrap_heading
@@ -41,9 +43,12 @@ class Track:
         return math.dist(self.tow.start, self.tow.end) / self.tow.speed
 
     @property
+    def course(self) -> float:
+        return float(np.degrees(np.arctan2(*np.subtract(self.tow.end, self.tow.start))))
+
+    @property
     def antenna_heading(self) -> float:
-        course = np.degrees(np.arctan2(*np.subtract(self.tow.end, self.tow.start)))
-        return float(wrap_heading(course + self.tow.feathering))
+        return float(wrap_heading(self.course + self.tow.feathering))
 
     def position(self, seconds: np.ndarray) -> np.ndarray:
         """Return easting and northing (2, n), at seconds after `begin`."""
@@ -70,16 +75,33 @@ class Simulation:
         self.current = source.current * phasors[present]
         ends = [end for tow in scenario.tows for end in (tow.start, tow.end)]
         reach = max(math.dist(end, r.position) for end in ends for r in scenario.receivers)
-        self.field = AntennaField(scenario.earth, source, self.frequency, reach)
+        steepest = max(abs(tow.dip) for tow in scenario.tows)
+        self.field = AntennaField(scenario.earth, source, self.frequency, reach, steepest)
 
     def response(self, receiver: ReceiverModel, track: Track, seconds: np.ndarray) -> np.ndarray:
-        """Return Ex … Hz (n, n_frequency, 6) per unit moment, in the receiver's frame."""
+        """Return what the six channels record (n, n_frequency, 6), per unit of logged moment."""
         east, north = np.array(receiver.position)[:, None] - track.position(seconds)
-        field = self.field(*to_frame(north, east, track.antenna_heading))
-        turn = receiver.heading - track.antenna_heading
-        for x in (0, 3):
-            field[..., x], field[..., x + 1] = to_frame(field[..., x], field[..., x + 1], turn)
-        return field
+        field = self.field(*to_frame(north, east, track.antenna_heading), track.tow.dip)
+        late = np.exp(2j * np.pi * self.frequency * track.tow.lag)[:, None]
+        return track.tow.gain * late * field @ _sensors(receiver, track.antenna_heading).T
+
+    def navigation(self, track: Track, epoch: float) -> dict[str, np.ndarray]:
+        """Return the log of a tow, with its faults."""
+        scenario, tow = self.scenario, track.tow
+        seconds = np.linspace(0, track.duration, int(track.duration / _FIX_SECONDS) + 2)
+        easting, northing = track.position(seconds) + np.array(scenario.origin)[:, None]
+        north, east = to_frame(tow.layback, tow.crossline_shift, -track.course)
+        steady = {
+            "depth": scenario.earth.water_depth - scenario.source.height - tow.depth_shift,
+            "heading": wrap_heading(track.antenna_heading - tow.heading_bias),
+            **({"dip": tow.dip} if tow.dip_is_logged else {}),
+        }
+        return {
+            "time": epoch + track.begin + seconds,
+            "easting": easting - east,
+            "northing": northing - north,
+            **{key: np.full(len(seconds), value) for key, value in steady.items()},
+        }
 
     def write(self, url: PathOrUrl, overwrite: bool) -> None:
         scenario, source = self.scenario, self.scenario.source
@@ -88,19 +110,10 @@ class Simulation:
                 check_id(item.id, kind)
         epoch, described = unix_seconds(scenario.start_time), scenario.model_dump(mode="json")
         with open_output(url) as output:
-            if (output.earlier or {}).get("scenario") == described and not overwrite:
+            if _is_same((output.earlier or {}).get("scenario"), scenario) and not overwrite:
                 return
             output.start("survey", digest(described), overwrite, __version__)
             for track in self.tracks:
-                seconds = np.linspace(0, track.duration, int(track.duration / _FIX_SECONDS) + 2)
-                easting, northing = track.position(seconds) + np.array(scenario.origin)[:, None]
-                navigation = {
-                    "time": epoch + track.begin + seconds,
-                    "easting": easting,
-                    "northing": northing,
-                    "depth": np.full(len(seconds), scenario.earth.water_depth - source.height),
-                    "heading": np.full(len(seconds), track.antenna_heading),
-                }
                 times = _blocks(track.duration, source.sample_rate)
                 current = (self._sum(self.current, t).astype(np.float32) for t in times)
                 clock = {
@@ -111,15 +124,15 @@ class Simulation:
                     output.build,
                     track.tow.id,
                     source.model_dump(include={"dipole_length", "period"}),
-                    navigation,
+                    self.navigation(track, epoch),
                     (current, clock),
                 )
             for number, receiver in enumerate(scenario.receivers):
-                easting, northing = np.add(scenario.origin, receiver.position)
+                easting, northing = np.add(scenario.origin, receiver.position) - receiver.shift[:2]
                 attributes = {
                     "easting": easting,
                     "northing": northing,
-                    "depth": scenario.earth.water_depth,
+                    "depth": scenario.earth.water_depth - receiver.shift[2],
                     "sample_rate": receiver.sample_rate,
                     "start_time": iso_time(epoch - _LEAD_SECONDS + receiver.clock_offset),
                 }
@@ -127,9 +140,8 @@ class Simulation:
                 output.journal.once((receiver.id,), record)
                 report_progress("Simulated", receiver.id, number + 1, len(scenario.receivers))
             root = {"name": scenario.name, "crs": scenario.crs, "scenario": described}
-            output.commit(
-                "survey", root | {"water_conductivity": scenario.earth.water_conductivity}
-            )
+            water = scenario.earth.stated_water_conductivity or scenario.earth.water_conductivity
+            output.commit("survey", root | {"water_conductivity": water})
 
     def _record(
         self, root: Location, receiver: ReceiverModel, number: int, attributes: dict[str, Any]
@@ -173,6 +185,32 @@ class Simulation:
         for phasor, frequency in zip(phasors.T, self.frequency, strict=True):
             total += (phasor * np.exp(-2j * np.pi * frequency * seconds)).real
         return total
+
+
+def _is_same(stored: Any, scenario: Scenario) -> bool:
+    """Compare as scenarios, since one that an earlier release stored lacks the newer keys."""
+    try:
+        return Scenario.model_validate(stored).model_dump(mode="json") == scenario.model_dump(
+            mode="json"
+        )
+    except ValidationError:
+        return False
+
+
+def _sensors(receiver: ReceiverModel, antenna_heading: float) -> np.ndarray:
+    """Return the matrix (6, 6) from E and H in the antenna's frame to the receiver's channels."""
+    angles = [receiver.heading - antenna_heading, receiver.pitch, receiver.roll]
+    body = Rotation.from_euler("ZYX", angles, degrees=True).as_matrix().T
+    matrix = np.zeros((6, 6))
+    for row, name in enumerate(COMPONENTS):
+        skew = Rotation.from_euler("z", receiver.skews.get(name, 0.0), degrees=True)  # type: ignore[call-overload]
+        axis = "xyz".index(name[1])
+        if name[0] in receiver.swapped and axis < 2:
+            axis = 1 - axis
+        gain = receiver.gains.get(name, 1.0) * (-1 if name in receiver.reversed else 1)  # type: ignore[call-overload]
+        first = 3 * (row // 3)
+        matrix[row, first : first + 3] = gain * skew.apply(np.eye(3)[axis]) @ body
+    return matrix
 
 
 def _blocks(seconds: float, rate: float) -> Iterator[np.ndarray]:

@@ -80,8 +80,9 @@ class SurveyBuilder:
         ----------
         navigation
             Arrays `time` (Unix seconds or datetime64), `easting`, `northing`, `depth` and
-            `heading`. A waveform also needs `amplitude`, the peak current in A: one number, one
-            for each fix, or one for each of the times `amplitude_time`.
+            `heading`, and optionally `dip` in degrees, front end down. A waveform also needs
+            `amplitude`, the peak current in A: one number, one for each fix, or one for each of
+            the times `amplitude_time`.
         start_time
             Of the current's first sample, or of any period of the waveform.
         """
@@ -89,6 +90,8 @@ class SurveyBuilder:
             raise InputError(f"Tow {name} needs either a current or a waveform.")
         attributes: dict[str, Any] = {"dipole_length": dipole_length, "period": period}
         groups = [list(survey.NAVIGATION)]
+        if "dip" in navigation:
+            groups[0].append("dip")
         if waveform is not None:
             if isinstance(waveform, str):
                 named_waveform(waveform)

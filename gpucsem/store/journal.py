@@ -3,8 +3,9 @@
 import hashlib
 import io
 import json
+import math
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,26 @@ from gpucsem.location import Location
 
 Outcome = Mapping[str, Any]
 """Named arrays. One with the key "failure" is kept, but its unit does not count as finished."""
+
+
+def pack(records: Sequence[Mapping[str, Any]]) -> np.ndarray:
+    """Join records of small arrays into one array of bytes, as an entry pays for each array."""
+    arrays = [{key: np.asarray(value) for key, value in record.items()} for record in records]
+    layout = [{k: (a.dtype.str, a.shape) for k, a in record.items()} for record in arrays]
+    parts = [array.tobytes() for record in arrays for array in record.values()]
+    return np.frombuffer(b"".join([json.dumps(layout).encode(), b"\n", *parts]), np.uint8)
+
+
+def unpack(packed: np.ndarray) -> list[dict[str, Any]]:
+    """Undo `pack`. An array without axes comes back as a Python value."""
+    header, _, data = packed.tobytes().partition(b"\n")
+    records, start = json.loads(header), 0
+    for record in records:
+        for key, (dtype, shape) in record.items():
+            array = np.frombuffer(data, dtype, math.prod(shape), start).reshape(shape)
+            record[key] = array.copy() if shape else array.item()
+            start += array.nbytes
+    return records
 
 
 @dataclass(frozen=True)
@@ -54,11 +75,12 @@ class Journal:
         np.savez(data, **outcome)
         (self.folder / (entry + ".failed" * ("failure" in outcome))).write(data.getbuffer())
 
-    def load(self, entry: str) -> dict[str, np.ndarray]:
+    def load(self, entry: str, keys: Sequence[str] | None = None) -> dict[str, np.ndarray]:
+        """Return an entry's arrays, or some of them."""
         data = (self.folder / entry).read() or (self.folder / f"{entry}.failed").read()
         try:
             with np.load(io.BytesIO(data or b""), allow_pickle=False) as arrays:
-                return dict(arrays)
+                return {key: arrays[key] for key in keys or arrays}
         except (zipfile.BadZipFile, ValueError, EOFError):
             raise StorageError(
                 f"{self.folder / entry} is lost or corrupt. Delete it, and run the command again."

@@ -4,12 +4,13 @@ import asyncio
 import json
 import re
 from collections.abc import AsyncIterator, Iterable, Mapping
+from functools import cache
 from typing import Any
 
 import google_crc32c
 import numpy as np
 import zarr
-from numcodecs import Blosc
+from numcodecs import Blosc, VLenUTF8
 from zarr.abc.store import OffsetByteRequest, RangeByteRequest, Store
 from zarr.codecs import BloscCodec, Crc32cCodec
 
@@ -108,8 +109,44 @@ def _impossible_value(dtype: np.dtype) -> Any:
 
 def _stores_every_chunk(metadata: dict[str, Any]) -> bool:
     # The attribute alone is not enough: other programs copy it into arrays of their own.
-    fills = ("Infinity", ["Infinity", "Infinity"], "/", 2**16 - 1, 2**31 - 1, 2**63 - 1)
+    fills = ("Infinity", ["Infinity", "Infinity"], "/", 2**16 - 1, 2**31 - 1, 2**32 - 1, 2**63 - 1)
     return "all_chunks_stored" in metadata["attributes"] and metadata.get("fill_value") in fills
+
+
+@cache
+def _blank_metadata(dtype: np.dtype) -> str:
+    """Have Zarr describe an array of this type once, as that takes it milliseconds."""
+    draft_files: dict[str, Any] = {}
+    zarr.create_array(
+        draft_files,
+        shape=(1,),
+        dtype=dtype,
+        fill_value=_impossible_value(dtype),  # so that Zarr leaves no chunk out
+        compressors=[BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"), Crc32cCodec()],
+    )
+    return draft_files["zarr.json"].to_bytes().decode()
+
+
+def define_array(
+    node: Location,
+    dimensions: Mapping[str, int],
+    dtype: Any,
+    chunks: tuple[int, ...] | None = None,
+    attributes: Mapping[str, Any] | None = None,
+) -> dict[str, Any]:
+    """Create an array with checksums, every chunk of which must then be written.
+
+    It takes one write and deletes nothing, so that doing it twice is harmless.
+    """
+    shape = [int(size) for size in dimensions.values()]
+    metadata = json.loads(_blank_metadata(np.dtype(dtype)))
+    metadata["chunk_grid"]["configuration"]["chunk_shape"] = [
+        max(1, int(n)) for n in chunks or shape
+    ]
+    metadata["attributes"] = {**(attributes or {}), "all_chunks_stored": True}
+    metadata |= {"shape": shape, "dimension_names": list(dimensions)}
+    (node / "zarr.json").write(json.dumps(metadata).encode())
+    return metadata
 
 
 def create_array(
@@ -119,24 +156,8 @@ def create_array(
     chunks: tuple[int, ...] | None = None,
     attributes: Mapping[str, Any] | None = None,
 ) -> Any:
-    """Create an array with checksums, every chunk of which must then be written.
-
-    It takes one write and deletes nothing, so that doing it twice is harmless.
-    """
-    shape = tuple(dimensions.values())
-    draft_files: dict[str, Any] = {}
-    zarr.create_array(
-        draft_files,
-        shape=shape,
-        dtype=dtype,
-        chunks=tuple(max(1, n) for n in chunks or shape),
-        fill_value=_impossible_value(np.dtype(dtype)),  # so that Zarr leaves no chunk out
-        compressors=[BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"), Crc32cCodec()],
-        dimension_names=list(dimensions),
-        attributes={**(attributes or {}), "all_chunks_stored": True},
-    )
-    (node / "zarr.json").write(metadata := draft_files["zarr.json"].to_bytes())
-    return open_array(node, json.loads(metadata))
+    """Do what `define_array` does, and open the array."""
+    return open_array(node, define_array(node, dimensions, dtype, chunks, attributes))
 
 
 def write_array(node: Location, dimensions: Iterable[str], values: Any, **attributes: Any) -> None:
@@ -148,15 +169,22 @@ def write_array(node: Location, dimensions: Iterable[str], values: Any, **attrib
         values = values.astype("datetime64[ns]").view(np.int64)
         attributes |= {"units": "nanoseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
     sizes = dict(zip(dimensions, values.shape, strict=True))
-    create_array(node, sizes, values.dtype, attributes=attributes)[...] = values
+    define_array(node, sizes, values.dtype, attributes=attributes)
+    if values.size:
+        write_chunk(node, (0,) * values.ndim, values, values.shape)
 
 
 def write_chunk(
     node: Location, index: tuple[int, ...], values: np.ndarray, shape: tuple[int, ...]
 ) -> None:
-    """Store one chunk, of this shape, of an array from `create_array`. It takes one request."""
-    whole = np.full(shape, _impossible_value(values.dtype), values.dtype.newbyteorder("<"))
-    whole[tuple(map(slice, values.shape))] = values
+    """Store one chunk, of this shape, of an array from `define_array`. It takes one request."""
+    if values.dtype.kind == "T":
+        whole = VLenUTF8().encode(values.astype(object).ravel())
+    elif values.shape == shape:
+        whole = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
+    else:
+        whole = np.full(shape, _impossible_value(values.dtype), values.dtype.newbyteorder("<"))
+        whole[tuple(map(slice, values.shape))] = values
     data = Blosc("lz4", 5, Blosc.SHUFFLE).encode(whole)
     checksum = google_crc32c.value(data).to_bytes(4, "little")
     (node / "/".join(["c", *map(str, index)])).write(data + checksum)

@@ -16,6 +16,10 @@ if TYPE_CHECKING:
 
 FIELD_DIMENSIONS = ("receiver", "source", "frequency", "component")
 SOURCE_COORDINATES = ("time", "source_easting", "source_northing", "source_depth", "source_heading")
+RECEIVER_ITEMS = ("receiver", "easting", "northing", "depth")
+TOW_ITEMS = ("field", "sigma", "receiver", "frequency", "component", *SOURCE_COORDINATES)
+TOW_ATTRIBUTES = ("heading", "dipole_length", "frame")
+OPTIONAL_GROUPS = ("orientation", "calibration", "reflection")
 Variables = Mapping[str, tuple[Sequence[str], Any]]
 
 # The arrays of which each receiver writes its own chunks: type, and the value for "missing".
@@ -23,7 +27,7 @@ _PER_RECEIVER: dict[str, tuple[Any, Any]] = {
     "field": (np.complex128, COMPLEX_NAN),
     "sigma": (np.float64, np.nan),
     "xy_correlation": (np.float32, 0.0),
-    "flags": (np.uint16, 0),
+    "flags": (np.uint32, 0),
     "windows": (np.uint16, 0),
 }
 _MOST_SOURCES = 1440
@@ -84,10 +88,10 @@ def _create_tow_table(
 
 def _create_data_array(
     node: Location, sizes: dict[str, int], dtype: Any, receivers: int, sources: int
-) -> Any:
+) -> None:
     described = flag_attributes(DataFlag) if node.name == "flags" else {}
     chunks = (receivers, sources, sizes["frequency"], sizes["component"])
-    return nodes.create_array(node, sizes, dtype, chunks, described)
+    nodes.define_array(node, sizes, dtype, chunks, described)
 
 
 def write_tow_in_slabs(
@@ -123,21 +127,34 @@ def create_slabbed_tow(
 def write_slab(root: Location, tow: str, start: int, slab: Mapping[str, np.ndarray]) -> None:
     """Store all receivers' arrays from one source on. No two slabs share a chunk."""
     count = next(iter(slab.values())).shape[1]
-    _write_part(root / "tows" / tow, np.s_[:, start : start + count], slab)
+
+    def write(name: str) -> None:
+        nodes.open_array(root / "tows" / tow / name)[:, start : start + count] = slab[name]
+
+    concurrently(write, slab, root)
 
 
 def small_variables(group: "xr.Dataset") -> dict[str, tuple[Sequence[str], Any]]:
-    """Return a group's coordinates and tables: all but the arrays over components."""
+    """Return a group's coordinates and tables: all but the arrays over every axis."""
     return {
         str(key): (list(map(str, array.dims)), array.values)
         for key, array in group.variables.items()
-        if key == "component" or "component" not in array.dims
+        if not {"source", "component"} <= set(array.dims)
     }
 
 
-def write_block(root: Location, tow: str, row: int, block: Mapping[str, np.ndarray]) -> None:
-    """Store one receiver's arrays on one tow. No two receivers share a chunk."""
-    _write_part(root / "tows" / tow, row, block)
+def write_block(
+    root: Location, tow: str, row: int, block: Mapping[str, np.ndarray], sources: int | None = None
+) -> None:
+    """Store one receiver's arrays on one tow. No two receivers share a chunk.
+
+    `sources` is the tow's `chunk_sources`, and is looked up if not given.
+    """
+    if sources is None:
+        sources = int(nodes.open_array(root / "tows" / tow / "field").chunks[1])
+    for number, start in enumerate(range(0, len(block["field"]), sources)):
+        part = {name: array[start : start + sources] for name, array in block.items()}
+        write_block_chunk(root, tow, row, number, sources, part)
 
 
 def write_block_chunk(
@@ -151,13 +168,6 @@ def write_block_chunk(
         nodes.write_chunk(root / "tows" / tow / name, (row, number, 0, 0), values, shape)
 
     concurrently(write, block, root)
-
-
-def _write_part(node: Location, selection: Any, arrays: Mapping[str, np.ndarray]) -> None:
-    def write(name: str) -> None:
-        nodes.open_array(node / name)[selection] = arrays[name]
-
-    concurrently(write, arrays, node)
 
 
 def passed_on(attributes: Mapping[str, Any], step: str) -> dict[str, Any]:
@@ -184,13 +194,12 @@ class Results:
         return passed_on(self.attributes, step)
 
     def receivers(self) -> "xr.Dataset":
-        return self._group("receivers", ("receiver", "easting", "northing", "depth")).load()
+        return self.group("receivers", RECEIVER_ITEMS).load()
 
     def tow(self, name: str) -> "xr.Dataset":
         """Open a tow lazily."""
-        needed = ("field", "sigma", "receiver", "frequency", "component", *SOURCE_COORDINATES)
-        tow = self._group(f"tows/{name}", needed)
-        for key in ("heading", "dipole_length", "frame"):
+        tow = self.group(f"tows/{name}", TOW_ITEMS)
+        for key in TOW_ATTRIBUTES:
             if key not in tow.attrs:
                 raise InputError(f"Tow {name} of {self.root} lacks the attribute {key}. Add it.")
         return tow.transpose(*FIELD_DIMENSIONS, ...)
@@ -203,13 +212,22 @@ class Results:
         import xarray as xr
 
         groups = {"/": xr.Dataset(attrs=self.attributes), "receivers": self.receivers()}
-        for name in {"orientation", "reflection"} & set(nodes.child_names(self.root, "")):
-            groups[name] = self._group(name, ())
+        for name in set(OPTIONAL_GROUPS) & set(nodes.child_names(self.root, "")):
+            groups[name] = self.group(name)
         return xr.DataTree.from_dict(
             groups | {f"tows/{name}": tow for name, tow in self.tows(self.tow_ids).items()}
         )
 
-    def _group(self, path: str, needed: Sequence[str]) -> "xr.Dataset":
+    def copy_tables(self, root: Location) -> None:
+        """Give a store that is made from this one the receivers' table and their calibration."""
+        tables = {"receivers": self.receivers()}
+        if "calibration" in nodes.child_names(self.root, ""):
+            tables["calibration"] = self.group("calibration")
+        for name, table in tables.items():
+            write_table(root / name, small_variables(table), table.attrs)
+
+    def group(self, path: str, needed: Sequence[str] = ()) -> "xr.Dataset":
+        """Open a group, with all but its largest arrays loaded."""
         import xarray as xr
 
         store = nodes.LocationStore(self.root / path, read_only=True)
@@ -224,7 +242,7 @@ class Results:
             raise StorageError(f"Cannot read {self.root / path}: {error}") from None
         if missing := [name for name in needed if name not in group.variables]:
             raise InputError(f"{self.root / path} lacks {', '.join(missing)}. Add or restore it.")
-        labels = {"receiver", "component", "virtual_source"} & set(group.coords)
+        labels = {"receiver", "component", "virtual_source", "tow"} & set(group.coords)
         return group.assign_coords({key: list(map(str, group[key].values)) for key in labels})
 
 
@@ -251,5 +269,10 @@ def read_arrays(row: "xr.Dataset", label: str) -> dict[str, np.ndarray]:
         raise
     except Exception as error:  # each codec has its own errors
         raise StorageError(f"{label}: its responses are lost or corrupt: {error}") from None
-    block["flags"][np.isnan(block["field"]) & (block["flags"] == 0)] = DataFlag.NOT_RECORDED
+    flag_missing(block)
     return block
+
+
+def flag_missing(block: Mapping[str, np.ndarray]) -> None:
+    """Give a reason to each NaN that has none."""
+    block["flags"][np.isnan(block["field"]) & (block["flags"] == 0)] = DataFlag.NOT_RECORDED

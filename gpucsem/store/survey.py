@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from gpucsem.config import Number, Positive, explain
-from gpucsem.conventions import COMPONENTS
+from gpucsem.conventions import COMPONENTS, STEEPEST_DIP
 from gpucsem.errors import InputError
 from gpucsem.location import Location, PathOrUrl
 from gpucsem.store import nodes
@@ -186,9 +186,15 @@ class Survey:
             logged = _read_columns(node, ["amplitude_time", "amplitude"], label)
         else:
             keys.append("amplitude")
+        if "dip" in present:
+            keys.append("dip")
         if isinstance(waveform, str):
             waveform = named_waveform(waveform)
         navigation = dict(zip(keys, _read_columns(node, keys, label), strict=True))
+        if (np.abs(navigation.get("dip", 0.0)) > STEEPEST_DIP).any():
+            raise InputError(
+                f"{label}: dip must be in degrees from level, with the front end down."
+            )
         return Tow(name, node, attributes, current, waveform, navigation, logged)
 
 
@@ -258,7 +264,7 @@ def write_tow(
     nodes.write_group(root / "tows")
     nodes.write_group(node, described)
     logged = [] if current else [key for key in navigation if key.startswith("amplitude")]
-    for key in (*NAVIGATION, *logged):
+    for key in (*NAVIGATION, *(navigation.keys() & {"dip"}), *logged):
         own_times = key in logged and "amplitude_time" in logged
         nodes.write_array(node / key, ["amplitude_time" if own_times else "time"], navigation[key])
     if current:

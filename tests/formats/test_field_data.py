@@ -9,6 +9,7 @@ from scipy.io import netcdf_file
 import gpucsem
 from gpucsem.errors import InputError
 from gpucsem.flags import ReceiverFlag
+from tests.self_calibration.surveys import doubted
 from tests.support import offsets, turn_between
 
 
@@ -64,12 +65,18 @@ def test_turned_emgs_receivers_are_found_and_none_is_flipped(field_data, tmp_pat
     gpucsem.ingest_emgs(files, tmp_path / "in")
     tree = gpucsem.process(tmp_path / "in", tmp_path / "out", {"orientation.method": "gamma"})
     assert turn_between(tree["receivers/heading"], 44.26 + turns).max() < 20
-    table = gpucsem.process(tmp_path / "in", tmp_path / "fit")["receivers"].ds
-    errors = turn_between(table["heading"], 44.26 + turns)
-    assert np.median(errors) < 0.5
-    assert errors.max() < 3
-    disagree = (table["flags"].values & ReceiverFlag.E_H_DISAGREE) > 0
-    assert table["receiver"].values[disagree].tolist() == ["01Rx014a"]
+    for method in ("fit", "joint"):
+        settings = {"orientation.method": method}
+        tree = gpucsem.process(tmp_path / "in", tmp_path / method, settings, correct=True)
+        table = tree["receivers"].ds
+        errors = turn_between(table["heading"], 44.26 + turns)
+        assert np.median(errors) < 0.5
+        assert errors.max() < 3
+        disagree = (table["flags"].values & ReceiverFlag.E_H_DISAGREE) > 0
+        assert table["receiver"].values[disagree].tolist() == ["01Rx014a"]
+    assert doubted(tree, "01Tx002a") == {"01Rx014a": "Hx Hy", "01Rx027a": "Hx Hy"}
+    assert np.count_nonzero(table["flags"] != ReceiverFlag.GIVEN_HEADING_DISAGREES) == 2
+    assert table["fit_misfit_e"].median() < 0.4 * table["misfit_before_e"].median()
     assert np.abs(table["clock_offset"]).max() < 0.005
     given = gpucsem.process(tmp_path / "in", tmp_path / "given", {"orientation.method": "given"})
     assert_allclose(given["receivers/heading"], 44.26, atol=0.01)

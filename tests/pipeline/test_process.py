@@ -1,4 +1,5 @@
 import json
+import re
 from functools import partial
 
 import numpy as np
@@ -18,7 +19,7 @@ from gpucsem.location import Location
 from gpucsem.pipeline.process import step4_stacks as stacking
 from gpucsem.pipeline.process.step1_source import measure_source
 from gpucsem.spectra import windows
-from gpucsem.store import results
+from gpucsem.store import nodes, results
 from gpucsem.store.output import Output, open_output
 from gpucsem.store.survey import Survey
 from tests.support import files_of, scenario, turn_between
@@ -80,7 +81,15 @@ def test_one_bad_receiver_is_named_and_harms_nothing_else(message, survey, tmp_p
         assert message in errors
     assert files_of(tmp_path / "earlier") == before
     tow = gpucsem.open_results(tmp_path / "new")["tows/L1"]
-    assert_array_equal(tow["field"][1], earlier["tows/L1/field"][1])
+    # Receivers share the tow's unknowns, so the heading moves a little. The stacks do not.
+    size = abs(tow["field"][1].values.reshape(-1, 2, 2)) ** 2
+    assert_allclose(
+        size.sum(-1),
+        (abs(earlier["tows/L1/field"][1].values.reshape(-1, 2, 2)) ** 2).sum(-1),
+        1e-12,
+    )
+    headings = gpucsem.open_results(tmp_path / "new")["receivers/heading"]
+    assert turn_between(headings[1], earlier["receivers/heading"][1].item()) < 0.05
     assert tow["field"][0].isnull().all()
     assert (tow["flags"][0] & int(DataFlag.UNREADABLE)).all()
 
@@ -125,6 +134,30 @@ def test_running_again_continues_does_nothing_or_refuses(survey, tmp_path, run):
     assert gpucsem.open_results(out)["tows/L1"].attrs["windows_per_stack"] == 30
     edit(survey / "receivers/A/Ex", scale=1.0)
     assert "--overwrite" in run("process", survey, tmp_path / "direct")[2]
+
+
+def test_results_from_before_self_calibration_count_as_done(survey, tmp_path, run):
+    settings = gpucsem.process(survey, tmp_path / "r", {"orientation.method": "fit"}).attrs[
+        "settings"
+    ]
+    assert "--overwrite" in run("process", survey, tmp_path / "r")[2]
+    edit(tmp_path / "r", settings={key: v for key, v in settings.items() if key != "calibration"})
+    status, _, errors = run("process", survey, tmp_path / "r")
+    assert (status, "from before self-calibration" in errors) == (0, True)
+
+
+def test_flags_of_sixteen_bits_are_still_read(pristine_survey, tmp_path):
+    gpucsem.process(pristine_survey, tmp_path / "r", {"orientation.method": "gamma"})
+    node = Location(tmp_path / "r/tows/L1/flags")
+    flags = nodes.read_array(node).astype(np.uint16)
+    flags[0] |= int(DataFlag.DOUBTFUL_HEADING)
+    node.remove()
+    nodes.write_array(node, results.FIELD_DIMENSIONS, flags)
+    late = gpucsem.process(tmp_path / "r", tmp_path / "late", correct=True)["tows/L1/flags"]
+    assert late.dtype == np.uint32
+    assert_array_equal(late, flags)
+    counts = gpucsem.export("mare2dem", tmp_path / "r", tmp_path / "m")["count"]
+    assert counts.sel(outcome="flagged doubtful_heading") == flags[0].size
 
 
 def test_a_restored_receiver_is_picked_up(survey, tmp_path):
@@ -225,6 +258,8 @@ def test_demo(tmp_path, run):
     assert status == 0
     assert_allclose(rows[:, 0], rows[:, 1], atol=1)
     assert_allclose(rows[:, 2], rows[:, 3], atol=2)
+    assert re.search(r"layback \(m\) +2[3-6]\.\d +25\.0", printed)
+    assert re.search(r"Ey +reversed +reversed", printed)
     assert (tmp_path / "responses.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -47,13 +47,15 @@ def units_logged(caplog):
     return sum(hasattr(r, "progress") and r.levelno == logging.INFO for r in caplog.records)
 
 
-@pytest.mark.parametrize("case", ["new", "extending", "overwriting", "separate", "mdd"])
+@pytest.mark.parametrize("case", ["new", "joint", "extending", "overwriting", "separate", "mdd"])
 def test_death_at_any_change_ends_in_the_same_files(
     case, pristine_survey, tmp_path, monkeypatch, caplog
 ):
     def command(out):
         if case == "separate":
             return gpucsem.separate(tmp_path / "in", out, ONE_THREAD, method="plane-wave")
+        if case == "joint":
+            return gpucsem.process(pristine_survey, out, ONE_THREAD, correct=True)
         if case == "mdd":
             return gpucsem.mdd(tmp_path / "in", out, ONE_THREAD | {"earth.seabed_conductivity": 1})
         return gpucsem.process(

@@ -47,7 +47,9 @@ def titles(page, number):
 def test_the_real_line(real_line, show):
     page = show(real_line, reference="01Rx027a")
     assert page.locator("h2").first.text_content() == "Needs attention"
-    assert page.locator("#attention a").all_text_contents() == ["01Rx014a"]
+    assert set(page.locator("#attention .level2 a").all_text_contents()) == {"01Rx014a", "01Rx027a"}
+    assert "Hy gain 0.7" in page.locator("#attention").inner_text()
+    assert page.locator("#calibration td.doubted").count() == 4
     assert {*PANELS, "Ex over 01Rx027a", "One period, from 10 harmonics"} < set(titles(page, 4))
     closest = page.evaluate("dataOf(4).gathers[0].closest")
     assert np.abs(np.subtract(closest["phase"], closest["model"])).max() < 4

@@ -6,6 +6,8 @@ import tempfile
 import zipfile
 from pathlib import Path
 
+import numpy as np
+
 from gpucsem.errors import InputError, SettingsError
 from gpucsem.formats import csemx, spreadsheet
 from gpucsem.formats.mare2dem_writer import write_emdata
@@ -13,6 +15,7 @@ from gpucsem.formats.sounding import SIGNATURE, Provenance, SafeNames
 from gpucsem.geodesy import projected_crs
 from gpucsem.location import Location, PathOrUrl
 from gpucsem.pipeline.export.selection import ExportSettings, Selection
+from gpucsem.pipeline.findings import warn_of_unapplied
 from gpucsem.store.output import refuse_overlap
 from gpucsem.store.results import Results
 
@@ -47,6 +50,11 @@ def run_export(
 
     polar = kind == "mare2dem" and options.form != "real-imaginary"
     data = Selection(store, options, for_inversion, _POLAR_SNR * polar)
+    unapplied = data.findings.unapplied(data.frequency.max())
+    if unapplied:
+        notes.append(
+            f"They also stand for corrections that are not applied: {', '.join(unapplied)}."
+        )
     if kind == "csemx":
         _write_bundle(out, data, about, is_folder)
     else:
@@ -65,6 +73,11 @@ def run_export(
             "%d receivers, such as %s, have no heading error. Give one with --heading-error.",
             len(data.unrated), min(data.unrated),
         )  # fmt: skip
+    if unapplied:
+        widening = (
+            f"They widen the errors, typically by {np.median(data.widening):.1%} of the data."
+        )
+        warn_of_unapplied(store, unapplied, widening)
     log.info("Wrote %s. %s", out, data.summary)
     return {"kept": data.count, **{cause: int(n) for cause, n in data.left_out.items() if n}}
 

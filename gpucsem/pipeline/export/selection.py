@@ -17,9 +17,13 @@ from gpucsem.conventions import (
     to_frame,
     wrap_heading,
 )
+from gpucsem.earth import wire
 from gpucsem.errors import InputError, SettingsError
-from gpucsem.flags import DataFlag, flag_names
+from gpucsem.flags import DOUBTFUL, DataFlag, flag_names
 from gpucsem.formats.sounding import Sounding
+from gpucsem.pipeline.findings import SurveyFindings
+from gpucsem.self_calibration.corrections import Axes, unapplied_error
+from gpucsem.self_calibration.passages import Track
 from gpucsem.spectra import resampling
 from gpucsem.store.results import Results, read_block, x_heading
 from gpucsem.timescale import from_datetime64
@@ -27,7 +31,7 @@ from gpucsem.timescale import from_datetime64
 if TYPE_CHECKING:
     import xarray as xr
 
-_UNFIT = ["doubtful_heading", "derived"]
+_UNFIT = [*flag_names(DOUBTFUL), "derived"]
 _UNFIT_SEPARATED = ["short_offset", "grid_edge"]
 
 
@@ -78,6 +82,8 @@ class Selection:
         self.left_out: Counter[str] = Counter()
         self.count = 0
         self.unrated: set[str] = set()
+        self.findings = SurveyFindings.read(store).of(self.receivers, list(self.tows))
+        self.widening: list[float] = []  # each sounding's median unapplied error, over its data
 
     def _frequencies(self) -> np.ndarray:
         known = np.unique(np.concatenate([t["frequency"].values for t in self.tows.values()]))
@@ -90,10 +96,10 @@ class Selection:
 
     def __iter__(self) -> Iterator[Sounding]:
         for name, tow in self.tows.items():
-            if (part := self.options.part) != "field":
-                if part not in tow:
-                    raise InputError(f"Tow {name} has no {part}. Run gpucsem separate first.")
-                tow = tow.assign(field=tow[part], sigma=tow.get(f"{part}_sigma", tow["sigma"]))
+            if self.options.part not in tow:
+                raise InputError(
+                    f"Tow {name} has no {self.options.part}. Run gpucsem separate first."
+                )
             tow = tow.isel(frequency=np.isin(tow["frequency"].values, self.frequency))
             for receiver in tow["receiver"].values.tolist():
                 if receiver in self.receivers and (own := self._sounding(name, tow, receiver)):
@@ -111,6 +117,11 @@ class Selection:
     def _sounding(self, name: str, tow: "xr.Dataset", receiver: str) -> Sounding | None:
         place, options = self.table.sel(receiver=receiver), self.options
         own = _read(name, tow, place)
+        unapplied = self._unapplied(own, tow)
+        if (part := options.part) != "field":  # it is a difference, so it keeps the total's error
+            sigma = tow.get(f"{part}_sigma", tow["sigma"])
+            own = _read(name, tow.assign(field=tow[part], sigma=sigma), place)
+        own = replace(own, error=unapplied)
         chosen = np.isin(own.components, self.components)
         if self.for_inversion and np.isnan(own.heading) and np.isfinite(own.field).any():
             raise InputError(f"Receiver {receiver} has no heading yet. Run gpucsem process first.")
@@ -130,7 +141,7 @@ class Selection:
                 float(window.median()) if window is not None and window.notnull().any() else 0.0
             )
             own = _resampled(own, tow.attrs["heading"], options.spacing, seconds)
-        own = replace(own, error=self._floored(own, place))
+        unapplied, own = own.error, replace(own, error=self._floored(own, place))
         distance = np.abs(own.sources["offset"])[:, None, None]
         inside = (distance >= options.min_offset) & (distance <= (options.max_offset or np.inf))
         drop(~inside, "at other offsets")
@@ -141,6 +152,10 @@ class Selection:
         self.count += int(present.sum())
         if not (rows := present.any(axis=(1, 2))).any():
             return None
+        # Of the strongest component, as a weak one may be nearly all error.
+        size = np.where(present, np.abs(own.field), 0)
+        strongest = (size == size.max(axis=-1, keepdims=True)) & (size > 0)
+        self.widening += np.median(unapplied[strongest] / size[strongest], keepdims=True).tolist()
         arrays = {
             k: getattr(own, k)[rows][..., chosen] for k in ("field", "sigma", "error", "flags")
         }
@@ -148,8 +163,28 @@ class Selection:
         components = [c for c in own.components if c in self.components]
         return replace(own, sources=sources, components=components, **arrays)
 
+    def _unapplied(self, own: Sounding, tow: "xr.Dataset") -> np.ndarray:
+        """Return the error that stands for the corrections that were found and not applied."""
+        if tow.attrs["frame"] != "tow":
+            return np.zeros(own.field.shape)
+        sources, (easting, northing, depth) = own.sources, own.position
+        geometry = np.zeros((len(own.field), 8))
+        geometry[:, wire.NORTH] = sources["northing"] - northing
+        geometry[:, wire.EAST] = sources["easting"] - easting
+        geometry[:, wire.HEIGHT] = depth - sources["depth"]
+        geometry[:, [wire.HEADING, wire.DIP]] = np.radians([sources["heading"], sources["dip"]]).T
+        geometry[:, wire.LENGTH] = sources["length"]
+        track = Track(geometry, sources["time"], own.heading).over_flat_seabed(depth, False)
+        axes = Axes(track, own.frequency, own.components)
+        found = self.findings.calibration(own.receiver, own.tow)
+        return unapplied_error(own.field, axes, found, self.findings.applied)
+
     def _floored(self, own: Sounding, place: "xr.Dataset") -> np.ndarray:
-        """Raise sigma to a share of the field, joined with what a wrong heading would leak in."""
+        """Raise sigma to a share of the field, joined with two more errors.
+
+        One is what a wrong heading would leak in, and the other is the `error` that `own` has.
+        """
+        is_fitted = self.findings.calibration(own.receiver, own.tow).is_fitted
         options, size = self.options, np.abs(own.field)
         leak = np.zeros(size.shape)
         stored = {k: float(place.get(k, np.nan)) for k in ("heading", "heading_h", "heading_error")}
@@ -162,14 +197,17 @@ class Selection:
             if np.isnan(degrees):
                 self.unrated.add(own.receiver)
             # H is turned by E's heading, so its own estimate shows how wrong that may be.
-            apart = angle_difference(stored["heading_h"], stored["heading"]) * (kind == "H")
+            # Self-calibration counts that among its corrections.
+            apart = angle_difference(stored["heading_h"], stored["heading"])
+            apart = apart if kind == "H" and not is_fitted else 0.0
             angle = np.radians(np.hypot(*np.nan_to_num([degrees, apart])))
             at = [own.components.index(name) for name in pair]
             leak[..., at] = min(angle, 1.0) * np.nan_to_num(size[..., at[::-1]])
         noise = [
             options.noise_floor_e if c[0] == "E" else options.noise_floor_h for c in own.components
         ]
-        return np.fmax(np.fmax(own.sigma, noise), np.hypot(options.error_floor * size, leak))
+        systematic = np.sqrt((options.error_floor * size) ** 2 + leak**2 + own.error**2)
+        return np.fmax(np.fmax(own.sigma, noise), systematic)
 
 
 def _chosen(wanted: Sequence[str], known: list[str], kind: str) -> list[str]:
@@ -226,24 +264,26 @@ def _resampled(own: Sounding, course: float, spacing: float, window_seconds: flo
         sources["northing"] - own.position[1], sources["easting"] - own.position[0], course
     ).round(6)
 
-    old = [array.reshape(len(along), -1) for array in (own.field, own.sigma, own.flags)]
+    old = [array.reshape(len(along), -1) for array in (own.field, own.sigma, own.flags, own.error)]
     shape = (len(centres), old[0].shape[1])
     field, sigma = np.full(shape, COMPLEX_NAN), np.full(shape, np.nan)
-    flags = np.zeros(shape, np.uint16)
+    flags, error = np.zeros(shape, np.uint32), np.zeros(shape)
     patterns, labels = np.unique(np.isfinite(old[0]).T, axis=0, return_inverse=True)
     for label, known in enumerate(patterns):
         columns = np.flatnonzero(labels == label)
         for number, used in resampling.bins(np.where(known, along, np.nan), centres, spacing):
-            values, errors, bits = (array[np.ix_(used.rows, columns)] for array in old)
+            values, errors, bits, unapplied = (array[np.ix_(used.rows, columns)] for array in old)
             correlation = np.eye(len(used.rows))
             if window_seconds:  # imported windows may overlap
                 apart = np.abs(np.subtract.outer(*[given["time"][used.rows]] * 2))
                 correlation = np.fmax(correlation, 1 - apart / window_seconds)
             at = (number, columns)
             field[at], sigma[at] = resampling.combine(used, values, errors, correlation)
+            error[at] = np.average(unapplied, axis=0, weights=np.abs(used.weights))
             flags[at] = np.bitwise_or.reduce(bits[used.weights != 0])
     # Under the antenna the field is too rough for even the quintic to tell.
     clear = np.abs(sources["offset"]) > 1.5 * np.fmax(spacing, sources["length"])
     field[np.isnan(field) | ~clear[:, None]] = COMPLEX_NAN
-    field, sigma, flags = (a.reshape(-1, *own.field.shape[1:]) for a in (field, sigma, flags))
-    return replace(own, sources=sources, field=field, sigma=sigma, flags=flags)
+    arrays = {"field": field, "sigma": sigma, "flags": flags, "error": error}
+    shaped: dict[str, Any] = {k: a.reshape(-1, *own.field.shape[1:]) for k, a in arrays.items()}
+    return replace(own, sources=sources, **shaped)

@@ -10,6 +10,7 @@ from gpucsem.config import Settings
 from gpucsem.conventions import angle_difference, to_frame
 from gpucsem.errors import InputError
 from gpucsem.execution.runner import Runner
+from gpucsem.flags import DOUBTFUL, DataFlag, flag_names
 from gpucsem.pipeline.process.step4_stacks import without
 from gpucsem.store.results import Results, read_arrays, slab_sources
 from gpucsem.wavefield.layout import find_layout
@@ -235,7 +236,8 @@ def _sum_shots(
     """Return `sums`: (field or variance, E or H, frequency, receiver, component, source)."""
     line, weights = lines[name], lines[name].weights
     names = ["Ex", "Hy"] if mode == "2d" else ["Ex", "Ey", "Hy", "Hx"]
-    data = line.data[["field", "sigma"]].sel(receiver=ids, component=names)
+    arrays = [key for key in ("field", "sigma", "flags") if key in line.data]
+    data = line.data[arrays].sel(receiver=ids, component=names)
     total: np.ndarray = np.zeros(())
     step = slab_sources(data["field"].shape)
     for start in range(0, len(weights), step):
@@ -245,6 +247,13 @@ def _sum_shots(
             raise InputError(
                 f"Receiver {ids[missing.argmax()]} has missing data on tow {line.name}. "
                 "MDD cannot bridge gaps: exclude the tow, or the receivers from that one outward."
+            )
+        doubts = np.bitwise_or.reduce(block["flags"] & int(DOUBTFUL), axis=(1, 2, 3))
+        if doubts.any():
+            flagged = " and ".join(flag_names(DataFlag(int(doubts.max()))))
+            raise InputError(
+                f"Receiver {ids[doubts.argmax()]} is flagged {flagged} on tow {line.name}, and "
+                "would spoil every response. Exclude the tow, or the receivers from it outward."
             )
         own = weights[start : start + step]
         sums = [

@@ -12,6 +12,7 @@ from gpucsem.config import Settings
 from gpucsem.errors import SettingsError
 from gpucsem.execution.runner import Runner
 from gpucsem.location import Location, PathOrUrl
+from gpucsem.pipeline.findings import SurveyFindings, warn_of_unapplied
 from gpucsem.pipeline.mdd.gathers import Gathers, synthesize
 from gpucsem.store import nodes, results
 from gpucsem.store.journal import Journal, Outcome
@@ -46,8 +47,9 @@ def run_mdd(
             for warning in gathers.warnings:
                 log.warning("%s", warning)
             _deconvolve(gathers, output.build / "reflection", mode, settings, runner)
-        table = store.receivers()
-        results.write_table(output.build / "receivers", results.small_variables(table), table.attrs)
+        store.copy_tables(output.build)
+        unapplied = SurveyFindings.read(store).unapplied(gathers.frequency.max())
+        warn_of_unapplied(store, unapplied, "The response carries those errors, unstated.")
         kept = store.passed_on(f"gpucsem {__version__} mdd {store.root}")
         output.commit("results", kept | {"mdd": used, "job": job})
 

@@ -1,9 +1,10 @@
 """`process`: run the stages that are still to do, and never harm earlier output."""
 
 import logging
-from typing import Any
+from typing import Any, Protocol
 
 from gpucsem import __version__
+from gpucsem.backend import Backend
 from gpucsem.config import Settings
 from gpucsem.errors import IncompleteError, SettingsError
 from gpucsem.execution.runner import Runner
@@ -17,7 +18,13 @@ from gpucsem.store.survey import Survey, digest
 log = logging.getLogger(__name__)
 
 _STACK_SECTIONS = ("input", "spectra", "stack")
-_ORIENT_SECTIONS = ("orientation", "clock", "earth")
+_ORIENT_SECTIONS = ("orientation", "clock", "calibration", "earth")
+
+
+class _Stage(Protocol):
+    failures: dict[str, str]
+
+    def run(self, root: Location, backend: Backend, runner: Runner) -> None: ...
 
 
 def run_process(
@@ -36,49 +43,95 @@ def run_process(
     is_survey = attributes["gpucsem_format"] == "survey"
     if until and not is_survey:
         raise SettingsError(f"{root} holds stacks already. Leave out --until to orient them.")
-    if not until:  # SciPy's optimisers take long to import
-        from gpucsem.pipeline.process.step6_orientation import OrientingStage, require_headings
-    stage: StackingStage | OrientingStage
-    if is_survey:
-        stage = StackingStage(Survey(root), settings)
-        if settings.orientation.method == "given" and not until:
-            require_headings({n: r.attributes.heading for n, r in stage.receivers.items()}, {})
-    else:
-        stage = OrientingStage(Results(root), settings, select=True)
-
     used = settings.sections(*_STACK_SECTIONS, *(() if until else _ORIENT_SECTIONS))
-    stamps = _stamps(root, stage.ids if is_survey else [])
     record = passed_on(attributes, f"gpucsem {__version__} process {root}")
+    stage: _Stage
+    if is_survey:
+        stage = stacking = _stacking_stage(root, settings, until)
+        stamps, layout = _stamps(root, stacking.ids), stacking.layout
+    else:
+        stage, used = _stage_for_results(Results(root), settings, used)
+        stamps, layout = _stamps(root, []), None
     record |= {"settings": used, "stamps": stamps, "stage": until or "orient"}
-    stack_job = digest([stamps[""], settings.sections(*_STACK_SECTIONS)])
-    job = digest([stamps[""], used])
-    record |= {"stack_job": stack_job, "job": job}
+    record["stack_job"] = digest([stamps[""], settings.sections(*_STACK_SECTIONS)])
+    record["job"] = digest([stamps[""], used])
 
     with open_output(results, root) as output:
-        earlier = output.earlier or {}
-        failed_before = earlier.get("unreadable", {})
-        same_stacks = earlier.get("stack_job") == stack_job and all(
-            stamps.get(name) == stamp or name in failed_before
-            for name, stamp in earlier["stamps"].items()
-        )
-        same = same_stacks and (earlier["job"] == job or bool(until))
-        if same and not failed_before and (output.just_replaced or not overwrite):
+        earlier = _Earlier(output.earlier or {}, record)
+        if earlier.is_enough and (output.just_replaced or not overwrite):
             log.info("Nothing to do: %s already holds these results.", output.root)
+            if earlier.lacks_calibration and not until:
+                log.info("They are from before self-calibration, which --overwrite would add.")
             return
-        extends = same_stacks and earlier["stage"] == "stack"
-        reuses = extends and not (failed_before or overwrite or until)
-        layout = stage.layout if isinstance(stage, StackingStage) else None
-        allowed = overwrite or extends or (same and earlier["job"] == job)
-        output.start("results", job, allowed, digest([stamps, layout, reuses, __version__]))
+        reuses = earlier.is_its_stacks and not (earlier.failures or overwrite or until)
+        allowed = overwrite or earlier.is_its_stacks or earlier.is_same_job
+        state = digest([stamps, layout, reuses, __version__])
+        output.start("results", record["job"], allowed, state)
 
         with runner.started(output.journal, root):
-            if isinstance(stage, StackingStage) and not until:
+            if is_survey and not until:
+                from gpucsem.pipeline.process.step6_orientation import OrientingStage
+
                 if not reuses:
-                    _stack_aside(stage, output.work / "stacks", record, runner)
+                    _stack_aside(stacking, output.work / "stacks", record, runner)
                 stacks = Results(output.root if reuses else output.work / "stacks")
                 stage = OrientingStage(stacks, settings, select=False)
             stage.run(output.build, runner.backend, runner)
         _finish(output, record, dict(sorted(stage.failures.items())))
+
+
+def _stacking_stage(root: Location, settings: Settings, until: str | None) -> StackingStage:
+    stage = StackingStage(Survey(root), settings)
+    if settings.orientation.method == "given" and not until:
+        from gpucsem.pipeline.process.step6_orientation import require_headings
+
+        require_headings({name: r.attributes.heading for name, r in stage.receivers.items()}, {})
+    return stage
+
+
+def _stage_for_results(
+    store: Results, settings: Settings, used: dict[str, Any]
+) -> tuple[_Stage, dict[str, Any]]:
+    """Return the stage that orients stacks or corrects finished results, and its settings."""
+    from gpucsem.pipeline.process.stacked import Stacked
+    from gpucsem.pipeline.process.step6_orientation import OrientingStage
+    from gpucsem.pipeline.process.step7_corrections import CorrectingStage
+
+    stacked = Stacked(store, settings.input)
+    corrects = settings.clock.apply or settings.calibration.apply
+    if not (corrects and set(stacked.frames().values()) == {"tow"}):
+        return OrientingStage(stacked, settings, select=True), used
+    stage = CorrectingStage(stacked, settings)
+    applied = {
+        "input": used["input"],
+        "clock": used["clock"] | {"apply": "clock" in stage.parts},
+        "calibration": {"apply": sorted(stage.parts - {"clock"})},
+    }
+    return stage, (store.attributes.get("settings") or {}) | applied
+
+
+class _Earlier:
+    """How a finished store at the output, with these `attributes`, stands to the job's `record`."""
+
+    def __init__(self, attributes: dict[str, Any], record: dict[str, Any]) -> None:
+        self.failures = attributes.get("unreadable", {})
+        # A receiver that was unreadable may have been restored since.
+        same_stacks = attributes.get("stack_job") == record["stack_job"] and all(
+            record["stamps"].get(name) == stamp or name in self.failures
+            for name, stamp in attributes["stamps"].items()
+        )
+        settings = attributes.get("settings", {})
+        self.lacks_calibration = "orientation" in settings and "calibration" not in settings
+        wanted = record["settings"]
+        if self.lacks_calibration and wanted.get("calibration") == {"apply": False}:
+            # Its job was this one, but for a default that has changed since.
+            wanted = {key: section for key, section in wanted.items() if key != "calibration"}
+            if wanted["orientation"]["method"] == "joint":
+                wanted["orientation"] = wanted["orientation"] | {"method": "fit"}
+        self.is_same_job = same_stacks and settings == wanted
+        self.is_its_stacks = same_stacks and attributes["stage"] == "stack"
+        goes_far_enough = self.is_same_job or (same_stacks and record["stage"] == "stack")
+        self.is_enough = goes_far_enough and not self.failures
 
 
 def _stamps(root: Location, receivers: list[str]) -> dict[str, str]:

@@ -220,9 +220,8 @@ def measure_source(plan: TowPlan, settings: Settings) -> Source:
     flags[gaps[after] > longest] |= int(DataFlag.NAVIGATION_GAP)
 
     centres = times.reshape(plan.n_stack, -1).mean(axis=1)
-    place = {
-        key: np.interp(centres, fixes, navigation[key]) for key in ("easting", "northing", "depth")
-    }
+    keys: list[str] = [key for key in ("easting", "northing", "depth", "dip") if key in navigation]
+    place = {key: np.interp(centres, fixes, navigation[key]) for key in keys}
     unwrapped = np.unwrap(navigation["heading"], period=360)
     place["heading"] = wrap_heading(np.interp(centres, fixes, unwrapped))
     variables = {f"source_{key}": (["source"], values) for key, values in place.items()} | {

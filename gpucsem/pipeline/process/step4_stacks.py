@@ -1,5 +1,6 @@
 """The first stage: from a survey to stacks in each receiver's own frame."""
 
+import logging
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from functools import lru_cache, partial
@@ -12,15 +13,16 @@ from gpucsem.config import Settings
 from gpucsem.conventions import COMPONENTS
 from gpucsem.errors import InputError, SettingsError
 from gpucsem.execution.runner import UNREADABLE, Runner, cause_of
-from gpucsem.flags import DataFlag, ReceiverFlag
+from gpucsem.flags import DataFlag, ReceiverFlag, flag_names
 from gpucsem.location import Location, concurrently
 from gpucsem.pipeline.process.step1_source import Source, TowPlan, measure_source, plan_tow
 from gpucsem.pipeline.process.step2_recording import receiver_timing
 from gpucsem.pipeline.process.step3_windows import stack_in_slabs
-from gpucsem.pipeline.process.summary import log_dropped
 from gpucsem.store import results
 from gpucsem.store.journal import Journal, Outcome
 from gpucsem.store.survey import Receiver, Survey
+
+log = logging.getLogger(__name__)
 
 _MEASURED, _STORED_WINDOWS = "Measured", 2**15
 
@@ -89,7 +91,7 @@ class StackingStage:
         table |= {key: np.full(len(self.ids), np.nan) for key in ("heading", "clock_offset")}
         table |= {"given_heading": column("heading"), "receiver": np.array(self.ids)}
         unreadable = [ReceiverFlag.UNREADABLE * (name in self.failures) for name in self.ids]
-        table["flags"] = np.array(unreadable, np.uint16)
+        table["flags"] = np.array(unreadable, np.uint32)
         results.write_table(
             root / "receivers", {k: (["receiver"], v) for k, v in table.items()}, {}
         )
@@ -154,6 +156,15 @@ class StackingStage:
             write(results.empty_block((n, *shape[2:]), DataFlag.UNREADABLE) for n in sizes)
         log_dropped(f"Receiver {name} on {tow}", np.concatenate(dropped))
         return {"failure": cause} if cause else {}
+
+
+def log_dropped(label: str, flags: np.ndarray) -> None:
+    """Count the stacks of `flags` (source, frequency, component) that lost windows, by cause."""
+    by_stack = np.bitwise_or.reduce(flags[:, 0], axis=-1)
+    causes = [flag for flag in DataFlag if DataFlag.NOT_RECORDED < flag <= DataFlag.OUTLIERS]
+    counts = {flag_names(flag)[0]: np.count_nonzero(by_stack & int(flag)) for flag in causes}
+    if listed := ", ".join(f"{name} in {count}" for name, count in counts.items() if count):
+        log.info("%s: windows dropped as %s of %d stacks.", label, listed, len(by_stack))
 
 
 class _StoredMoment:

@@ -1,23 +1,37 @@
-"""Tell the user what was dropped and what is doubtful."""
+"""Tell the user what was found and what is doubtful."""
 
 import logging
 
 import numpy as np
 
-from gpucsem.flags import RECEIVER_FLAG_MEANINGS, DataFlag, ReceiverFlag, flag_names
+from gpucsem.flags import RECEIVER_FLAG_MEANINGS, ReceiverFlag
+from gpucsem.pipeline.findings import SurveyFindings
+from gpucsem.pipeline.wording import flag_detail, survey_doubts
+from gpucsem.self_calibration.corrections import EVERYTHING, Parts
 
 log = logging.getLogger(__name__)
 
 
-def log_dropped(label: str, flags: np.ndarray) -> None:
-    """Count the stacks of `flags` (source, frequency, component) that lost windows, by cause."""
-    by_stack = np.bitwise_or.reduce(flags[:, 0], axis=-1)
-    causes = [flag for flag in DataFlag if DataFlag.NOT_RECORDED < flag <= DataFlag.OUTLIERS]
-    counts = {flag_names(flag)[0]: np.count_nonzero(by_stack & int(flag)) for flag in causes}
-    if listed := ", ".join(f"{name} in {count}" for name, count in counts.items() if count):
-        log.info("%s: windows dropped as %s of %d stacks.", label, listed, len(by_stack))
-
-
-def log_doubts(receiver: str, flags: ReceiverFlag) -> None:
-    if meanings := [RECEIVER_FLAG_MEANINGS[flag] for flag in flags]:
-        log.warning("Receiver %s: %s.", receiver, "; ".join(meanings))
+def log_findings(findings: SurveyFindings, applied: Parts, water: float) -> None:
+    """Warn of each flagged receiver and tow, and say what is left to apply."""
+    for name, row in findings.rows.items():
+        flags = ReceiverFlag(int(row["flags"]))
+        details = {flag: flag_detail(flag, row) for flag in flags}
+        if meanings := [
+            RECEIVER_FLAG_MEANINGS[flag] + (f" ({detail})" if detail else "")
+            for flag, detail in details.items()
+        ]:
+            log.warning("Receiver %s: %s.", name, "; ".join(meanings))
+    for sentence in survey_doubts(findings, water):
+        log.warning("%s", sentence)
+    if findings.shared:
+        before, after = (
+            100 * np.nanmedian([findings.column(f"{key}_{kind}") for kind in "eh"])
+            for key in ("misfit_before", "fit_misfit")
+        )
+        log.info(
+            "Self-calibration takes the near field's misfit from %.1f to %.1f %%. %s",
+            before,
+            after,
+            "All of it is applied." if applied == EVERYTHING else "--correct applies all of it.",
+        )

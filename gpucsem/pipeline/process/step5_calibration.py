@@ -1,0 +1,232 @@
+"""Self-calibration of all receivers, in rounds of units that each hold a batch of them.
+
+The first round reads the batch's stacks and fits each receiver alone. Every round ends with what
+the batch says of the shared unknowns; the command sums that, solves, and starts the next round.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpucsem.backend import Backend
+from gpucsem.config import Settings
+from gpucsem.execution.runner import Runner
+from gpucsem.orientation.estimate import gamma_evidence
+from gpucsem.orientation.passage import Passage
+from gpucsem.pipeline.process.stacked import Stacked, passage_on, unclipped
+from gpucsem.self_calibration import passages, together
+from gpucsem.self_calibration.alone import fit_alone
+from gpucsem.self_calibration.findings import (
+    Findings,
+    Misfits,
+    is_explained,
+    measure_misfits,
+    survey_findings,
+)
+from gpucsem.self_calibration.passages import Passages
+from gpucsem.self_calibration.start import blank_fit
+from gpucsem.self_calibration.state import ReceiverFit
+from gpucsem.self_calibration.together import Eliminated, SurveySystem
+from gpucsem.self_calibration.unknowns import TOGETHER
+from gpucsem.store.journal import Journal, Outcome, pack, unpack
+
+HOST_BATCH, DEVICE_BATCH = 4, 32
+"""Receivers in a unit. It never depends on the number of workers, so results do not either."""
+
+_FITTED, _REFINED = "Fitted", "Refined"
+_FITTED_ARRAYS = ("field", "sigma", "flags")
+
+
+@dataclass(frozen=True)
+class SurveyCalibration:
+    """`rows` has the receivers that could be calibrated, and `shared` the tows' and the water's.
+
+    `stray` (n_receiver, n_tow, 2) marks the passages that contradict the others.
+    """
+
+    rows: dict[str, dict[str, Any]]
+    shared: dict[str, Any]
+    stray: np.ndarray
+
+
+def calibrate(
+    stacked: Stacked, settings: Settings, backend: Backend, runner: Runner
+) -> SurveyCalibration | None:
+    """Fit the survey, or return None if no receiver can be fitted."""
+    batches = stacked.batches(DEVICE_BATCH if backend.on_device else HOST_BATCH)
+    journal, n_tow = runner.journal, len(stacked.tows)
+    reader = _Reader(stacked, settings, *passages.plan_passages(*_closest_approaches(stacked)))
+    runner.run(_FITTED, partial(_fit, reader, backend), batches, stacked.name_batch)
+
+    def states(number: int) -> Iterator[dict[str, Any]]:
+        for batch in batches:
+            yield from _load_states(journal, number, batch)
+
+    by_passage = [
+        passage
+        for state in states(0)
+        for passage in zip(state["tows"], state["gains"], strict=True)
+    ]
+    if not by_passage:
+        return None
+    gross_gains = together.source_gains(by_passage, n_tow)
+    for number in range(len(TOGETHER)):
+        system = SurveySystem(n_tow)
+        for state in states(number):
+            system.add(state["tows"], state["shared"], _of(Eliminated, state))
+        shared, covariance = system.solve(gross_gains)
+        if number + 1 < len(TOGETHER):
+            units = [(number + 1, *batch) for batch in batches]
+            refine = partial(_refine, shared, journal, backend)
+            runner.run(
+                _REFINED,
+                refine,
+                units,
+                lambda n, *batch: f"{stacked.name_batch(*batch)}, round {n}",
+            )
+
+    rows, stray = {}, np.zeros((len(stacked.ids), n_tow, 2), bool)
+    votes = np.zeros(n_tow)
+    for batch in batches:
+        first, last = runner.outcome(_FITTED, *batch), _load_states(journal, number, batch)
+        for record in unpack(first["failures"]):
+            stacked.failures.setdefault(record["name"], record["cause"])
+        for state, data in zip(last, unpack(first["data"]), strict=True):
+            fit, eliminated = _restored(state, data), _of(Eliminated, state)
+            together.follow(fit, eliminated, shared)
+            if is_explained(fit, misfits := _of(Misfits, state)):
+                name = stacked.ids[data["number"]]
+                found = Findings(fit, eliminated, covariance, misfits)
+                rows[name] = found.row(stacked.given[name], settings.orientation)
+                rows[name] |= {key: data[key] for key in ("bin_heading", "misfit")}
+                own = found.stray_passages()
+                stray[data["number"], fit.passages.tow] = own
+                wholly = own.any(axis=1) & (own | ~found.sound).all(axis=1)
+                votes[fit.passages.tow] += np.where(wholly, -1, 1)
+    if not rows:
+        return None
+    # A tow that most of its witnesses contradict is in doubt for the other receivers too.
+    stray[:, votes < 0] = True
+    return SurveyCalibration(rows, survey_findings(shared, covariance, stacked.conductivity), stray)
+
+
+def _closest_approaches(stacked: Stacked) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distances (n_receiver, n_tow) in m, and the tows' courses."""
+    distance = np.full((len(stacked.ids), len(stacked.tows)), np.inf)
+    for column, tow in enumerate(stacked.tows):
+        for row, name in enumerate(stacked.ids):
+            if name in tow.rows and name not in stacked.failures:
+                east, north = (
+                    tow.group.of_receiver(key, tow.rows[name]) - place
+                    for key, place in zip(
+                        ("source_easting", "source_northing"), stacked.places[name], strict=False
+                    )
+                )
+                distance[row, column] = np.fmin.reduce(east**2 + north**2, initial=np.inf) ** 0.5
+    return distance, np.array([tow.course for tow in stacked.tows])
+
+
+@dataclass(frozen=True)
+class _Reader:
+    """Reads the few passages of a receiver that `plan_passages` has chosen."""
+
+    stacked: Stacked
+    settings: Settings
+    candidates: list[np.ndarray]
+    duties: np.ndarray
+
+    def read(
+        self, number: int, failures: dict[str, str]
+    ) -> tuple[ReceiverFit, dict[str, np.ndarray]] | None:
+        """Return a blank fit, and the Γ sums' evidence from the same passages."""
+        name = self.stacked.ids[number]
+        place, water = self.stacked.places[name], self.stacked.conductivity
+        chosen: list[Passages] = []
+        whole: list[Passage] = []
+        reach = np.nan
+        for index in self.candidates[number].tolist():
+            if len(chosen) >= passages.PASSAGES and not self.duties[number, index]:
+                continue
+            tow = self.stacked.tows[index]
+            track = tow.track(name, place)
+            if np.nanmin(track.offset) > reach:
+                continue
+            ((_, block),) = tow.read([name], failures, _FITTED_ARRAYS)
+            field, sigma = unclipped(block, tow.components)
+            heard = track.known & np.isfinite(field).any(axis=(1, 2))
+            nearest = track.offset[heard].min(initial=np.inf)
+            if nearest > passages.FARTHEST_TOW:
+                continue
+            own_reach = reach if chosen else passages.reach_for(nearest)
+            flat = track.over_flat_seabed(place[2], "source_dip" in tow.group)
+            arrays = (tow.frequency, field, sigma)
+            if found := passages.choose_stacks(index, flat, *arrays, own_reach, len(chosen)):
+                chosen.append(found)
+                reach = own_reach
+                if len(whole) < passages.PASSAGES:
+                    whole.append(passage_on(tow, track, block, (water, place[2])))
+        chosen.sort(key=lambda passage: passage.offset.min())
+        fit = blank_fit(Passages.joined(chosen), place[2], water) if chosen else None
+        if fit is None:
+            return None
+        return fit, gamma_evidence([p for p in whole if len(p.field)], self.settings)
+
+
+def _fit(reader: _Reader, backend: Backend, start: int, stop: int) -> Outcome:
+    failures: dict[str, str] = {}
+    blanks, data = [], []
+    for number in range(start, stop):
+        if found := reader.read(number, failures):
+            blanks.append(found[0])
+            data.append({"number": number, **vars(found[0].passages), **found[1]})
+    fits = fit_alone(blanks, backend.xp) if blanks else []
+    return {
+        "states": _states(fits, 0, backend),
+        "data": pack(data),
+        "failures": pack([{"name": name, "cause": cause} for name, cause in failures.items()]),
+    }
+
+
+def _refine(
+    shared: np.ndarray, journal: Journal, backend: Backend, number: int, start: int, stop: int
+) -> Outcome:
+    data = unpack(journal.load(journal.entry(_FITTED, start, stop), ["data"])["data"])
+    fits = []
+    for state, own in zip(_load_states(journal, number - 1, (start, stop)), data, strict=True):
+        fits.append(_restored(state, own))
+        together.follow(fits[-1], _of(Eliminated, state), shared)
+    return {"states": _states(fits, number, backend)}
+
+
+def _states(fits: list[ReceiverFit], number: int, backend: Backend) -> np.ndarray:
+    """Linearise for one round, and return all that the command and the next round need."""
+    if not fits:
+        return pack([])
+    eliminated = together.eliminate(fits, TOGETHER[number], backend.xp)
+    states = [
+        {key: value for key, value in vars(fit).items() if key != "passages"}
+        | vars(own)
+        | {"tows": fit.passages.tow, "gains": together.field_gains(fit)}
+        for fit, own in zip(fits, eliminated, strict=True)
+    ]
+    if number + 1 == len(TOGETHER):
+        for state, misfits in zip(states, measure_misfits(fits, backend.xp), strict=True):
+            state |= vars(misfits)
+    return pack(states)
+
+
+def _load_states(journal: Journal, number: int, batch: tuple[int, int]) -> list[dict[str, Any]]:
+    key = (_REFINED, number, *batch) if number else (_FITTED, *batch)
+    return unpack(journal.load(journal.entry(*key), ["states"])["states"])
+
+
+def _of(kind: Any, record: dict[str, Any]) -> Any:
+    """Build a dataclass from its entries in a record."""
+    return kind(**{field.name: record[field.name] for field in fields(kind)})
+
+
+def _restored(state: dict[str, Any], data: dict[str, Any]) -> ReceiverFit:
+    return _of(ReceiverFit, state | {"passages": _of(Passages, data)})

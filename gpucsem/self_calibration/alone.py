@@ -1,0 +1,229 @@
+"""Fit each receiver by itself, with its own copy of the tows' unknowns.
+
+This brings the geometry within a few metres, and settles what no derivative can: how the channels
+are wired, and whether a field is beyond explaining. A faulty receiver cannot mislead the others.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpucsem.conventions import angle_difference
+from gpucsem.self_calibration.misfit import Comparison
+from gpucsem.self_calibration.model import predict
+from gpucsem.self_calibration.normal_equations import linearise
+from gpucsem.self_calibration.sensors import frame_axes
+from gpucsem.self_calibration.start import Match, first_guess
+from gpucsem.self_calibration.state import ReceiverFit
+from gpucsem.self_calibration.unknowns import (
+    ALONE,
+    COMMON_TOW_PRIOR,
+    DEGREE,
+    OWN_TOW_PRIOR,
+    E,
+    H,
+    Own,
+    Shared,
+    own_prior,
+    shared_precision,
+    solve_scaled,
+    student,
+)
+
+WIRINGS = {
+    "sound": np.radians([0.0, 90.0]),
+    "x reversed": np.radians([180.0, 90.0]),
+    "y reversed": np.radians([0.0, 270.0]),
+    "swapped": np.radians([90.0, 0.0]),
+}
+"""Where the channels called x and y then point."""
+
+_TURNED = 10 * DEGREE  # between E and H, beyond which each keeps a heading of its own
+_UNEXPLAINED, _WORSE = 0.08, 2.5  # a field's misfit, and its ratio to the other's
+_SUSPECT_MISFIT, _SUSPECT_TURN, _SUSPECT_BIAS = 0.06, 7 * DEGREE, 7 * DEGREE
+_ALIGNED = 30 * DEGREE  # between the start headings of E and H, for a wiring to be worth a fit
+# Rivals are compared by a cost like χ², in which a field counts as this many independent data.
+_INDEPENDENT_DATA, _BEST_MISFIT = 10.0, 0.015
+_FAULT_COST, _TURNED_COST, _CLEAR_LEAD = 8.0, 14.0, 3.0
+
+
+@dataclass(frozen=True)
+class _Rival:
+    """One account of a receiver, fitted. `misfit` is that of E and H."""
+
+    fit: ReceiverFit
+    fields: np.ndarray
+    misfit: np.ndarray
+
+
+def fit_alone(fits: Sequence[ReceiverFit], xp: Any) -> list[ReceiverFit]:
+    """Return the best account of each receiver, ready for the strict stages."""
+    matches = first_guess(fits, xp)
+    plain = _descend([_plain_account(fit) for fit in fits], xp)
+    chosen = []
+    for start, match, rival in zip(fits, matches, plain, strict=True):
+        if _is_suspect(rival):
+            rival = _best([rival, *_descend(list(_other_accounts(start, match)), xp)])
+        _join_headings(rival.fit)
+        _add_vertical_channels(rival.fit, rival.fields)
+        rival.fit.centre[Own.EARTH] = rival.fit.own[Own.EARTH]
+        chosen.append(rival.fit)
+    return chosen
+
+
+def _plain_account(start: ReceiverFit) -> ReceiverFit:
+    """Return the start with E and H in one frame, if their first headings allow it."""
+    fit = start.copy()
+    if abs(turn := _turn(fit)) < _TURNED:
+        fit.own[Own.HEADING] += turn / 2
+        fit.own[Own.TURN], fit.turned = 0.0, False
+    return fit
+
+
+def _descend(fits: list[ReceiverFit], xp: Any) -> list[_Rival]:
+    expected = [fit.shared.copy() for fit in fits]
+    for stage in ALONE:
+        for fit, centre, data in zip(fits, expected, linearise(fits, stage, xp), strict=True):
+            normal, gradient = data.normal, data.gradient
+            own, shared = slice(0, Own.COUNT), slice(Own.COUNT, None)
+            prior = own_prior(fit.own, fit.centre, fit.belief, stage)
+            normal[own, own] += prior[0] + stage.damping
+            gradient[own] += prior[1]
+            precision = shared_precision(_private_widths(len(fit.passages.tow)))
+            normal[shared, shared] += precision
+            gradient[shared] += precision @ (fit.shared - centre)
+            step = -solve_scaled(normal, gradient[:, None])[:, 0]
+            fit.move(step[own])
+            fit.shared = fit.shared + step[shared]
+    return [
+        _Rival(fit, fields, Comparison(fit, fields).misfit())
+        for fit, fields in zip(fits, predict(fits, xp), strict=True)
+    ]
+
+
+def _private_widths(n_passage: int) -> np.ndarray:
+    """The nearest passage defines the clock and the gains; the others may differ from it widely."""
+    widths = np.tile(OWN_TOW_PRIOR, (n_passage, 1))
+    lag_and_gain = np.array([Shared.LAG, Shared.GAIN]) - Shared.OF_SURVEY
+    widths[:, lag_and_gain] = 0.02, 0.5
+    widths[0, lag_and_gain] = 1e-6, 1e-4
+    return widths
+
+
+def _turn(fit: ReceiverFit) -> float:
+    return float(angle_difference(fit.own[Own.TURN], 0.0, 2 * np.pi))
+
+
+def _apart(fit: ReceiverFit) -> float:
+    """Return H's heading less E's, with their channels' skews."""
+    skews = fit.own[Own.SKEW].reshape(2, 3)[:, :2].mean(axis=1)
+    return float(_turn(fit) + skews[H] - skews[E])
+
+
+def _is_suspect(rival: _Rival) -> bool:
+    """A mirrored receiver also fits a mirrored antenna, so a large bias of that is a sign too."""
+    return bool(
+        rival.fit.turned
+        or np.nanmax(rival.misfit, initial=0) > _SUSPECT_MISFIT
+        or abs(_apart(rival.fit)) > _SUSPECT_TURN
+        or abs(rival.fit.shared[Shared.HEADING]) > _SUSPECT_BIAS
+    )
+
+
+def _other_accounts(start: ReceiverFit, match: Match) -> Iterator[ReceiverFit]:
+    """Yield starts with all y channels reversed, and with one field weak, miswired or broken."""
+    mirrored = start.copy()
+    mirrored.azimuth[[0, 1, 3, 4]] = np.tile(WIRINGS["y reversed"], 2)
+    headings = [match.heading(kind, WIRINGS["y reversed"]) for kind in (E, H)]
+    mirrored.own[Own.HEADING] = headings[1 - start.follower]
+    mirrored.own[Own.TURN] = start.turned * (headings[H] - headings[E])
+    yield mirrored
+    if not start.trusted.all():
+        yield start.copy(unequal=start.trusted)
+        return
+    if _plain_account(start).turned:
+        yield start.copy(turned=False, own=np.where(np.arange(Own.COUNT) == Own.TURN, 0, start.own))
+    for kind in (E, H):
+        pair, heading = slice(3 * kind, 3 * kind + 2), match.heading(1 - kind, WIRINGS["sound"])
+        for name, azimuth in WIRINGS.items():
+            apart = angle_difference(match.heading(kind, azimuth), heading, 2 * np.pi)
+            if name == "sound" or abs(apart) < _ALIGNED:
+                fit = start.copy(turned=False)
+                fit.azimuth[pair], fit.own[[Own.HEADING, Own.TURN]] = azimuth, (heading, 0.0)
+                if name == "sound":
+                    gains = match.gains(kind, heading + azimuth)
+                    fit.own[Own.GAIN][pair] = fit.centre[Own.GAIN][pair] = gains
+                    fit.unequal[kind] = True
+                yield fit
+        fit = start.copy()
+        fit.trusted[kind] = False
+        fit.own[Own.HEADING] = heading
+        fit.own[Own.TURN] = match.heading(kind, WIRINGS["sound"]) - heading
+        yield fit
+
+
+def _cost(rival: _Rival, least_misfit: np.ndarray) -> float:
+    """`least_misfit` is the best that any rival does for E and for H."""
+    fit, misfit = rival.fit, np.nan_to_num(rival.misfit, nan=1.0)
+    broken = fit.used[:, 0] & ~fit.trusted
+    if (least_misfit[broken] < max(_SUSPECT_MISFIT, _WORSE * misfit[fit.trusted].max())).any():
+        return np.inf  # it does not stand out, so there is no cause to distrust it
+    misfit = np.where(broken, _UNEXPLAINED, misfit)[fit.used[:, 0]]
+    cost = _INDEPENDENT_DATA * np.log(misfit**2 + _BEST_MISFIT**2).sum()
+    tow = fit.shared[Shared.OF_SURVEY : Shared.COUNT]
+    cost += ((tow / np.hypot(COMMON_TOW_PRIOR, OWN_TOW_PRIOR)) ** 2).sum()
+    sound = np.isclose(fit.azimuth.reshape(2, 3)[:, :2], WIRINGS["sound"]).all(axis=1)
+    cost += _FAULT_COST * ((~sound | fit.unequal) & fit.trusted).sum()
+    if fit.trusted.all():
+        apart = _apart(fit)
+        cost += min((apart / student(apart, 3 * DEGREE)) ** 2 * _TURNED_COST / 5, _TURNED_COST)
+    return float(cost)
+
+
+def _best(rivals: list[_Rival]) -> _Rival:
+    least_misfit = np.fmin.reduce([rival.misfit for rival in rivals])
+    costs = np.array([_cost(rival, least_misfit) for rival in rivals])
+    best = rivals[int(costs.argmin())]
+    headings = np.array([rival.fit.own[Own.HEADING] for rival in rivals])
+    elsewhere = np.abs(angle_difference(headings, best.fit.own[Own.HEADING], 2 * np.pi)) > _TURNED
+    best.fit.ambiguous = bool((costs[elsewhere] < costs.min() + _CLEAR_LEAD).any())
+    return best
+
+
+def _join_headings(fit: ReceiverFit) -> None:
+    """Put E and H in one frame, unless they are too far apart for skews to explain."""
+    turn = _turn(fit)
+    if fit.trusted.all() and abs(turn) < _TURNED:
+        fit.own[Own.HEADING] += turn / 2
+        fit.own[Own.SKEW] += turn / 2 * np.array([-1, -1, 0, 1, 1, 0])
+        fit.own[Own.TURN], fit.turned = 0.0, False
+    else:
+        fit.own[Own.TURN] = turn
+
+
+def _add_vertical_channels(fit: ReceiverFit, fields: np.ndarray) -> None:
+    """Take Ez and Hz into the fit, with their sign and gain, if the model explains them.
+
+    Each is regressed on the model's three components, weighted as the whole field's size.
+    """
+    data, sigma = fit.data()
+    frame = frame_axes(*fit.own[[Own.HEADING, Own.PITCH, Own.ROLL]])
+    for kind in np.flatnonzero(fit.trusted):
+        chosen = np.isfinite(sigma[..., kind, 2]) & (fit.passages.offset < 1000)[..., None]
+        if chosen.sum() < 12:
+            continue
+        model = fields[..., kind, :][chosen] @ frame.T
+        size = np.linalg.norm(model, axis=1)
+        design, values = model / size[:, None], data[..., kind, 2][chosen] / size
+        inverse = np.linalg.inv((design.conj().T @ design).real + 1e-6 * np.eye(3))
+        vector = inverse @ (design.conj().T @ values).real
+        left = np.mean(np.abs(values - design @ vector) ** 2)
+        # Neighbouring stacks and frequencies share their errors, so about one in eight counts.
+        is_clear = abs(vector[2]) > 3 * np.sqrt(8 * left * inverse[2, 2])
+        if is_clear:
+            fit.azimuth[3 * kind + 2] = np.pi * (vector[2] < 0)
+            fit.own[Own.GAIN][3 * kind + 2] += np.log(abs(vector[2]))
+        sound = np.mean(np.abs(values - design[:, 2]) ** 2) < (2 * _UNEXPLAINED) ** 2
+        fit.used[kind, 2] = is_clear or sound

@@ -1,0 +1,134 @@
+"""The fields that a batch of receivers should have recorded, and their derivatives."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpucsem.backend import to_host
+from gpucsem.conventions import Array
+from gpucsem.earth import wire
+from gpucsem.earth.admittance import Layers, seabed_admittance
+from gpucsem.earth.hankel import radial_grid
+from gpucsem.earth.tables import Sea, Tables, dipole_tables, table_heights
+from gpucsem.earth.wire import Antennas, wire_response
+from gpucsem.self_calibration.passages import MOST_STACKS, N_FREQUENCY
+from gpucsem.self_calibration.state import ReceiverFit
+from gpucsem.self_calibration.unknowns import N_LAYER, THICKNESSES, Own, Shared
+
+WATER, SEA_DEPTH, ALONG, ACROSS, HEIGHT, HEADING, DIP = range(N_LAYER + 1, N_LAYER + 8)
+N_DERIVATIVE = DIP + 1
+"""The order of the derivatives, after those by the unknowns `Own.EARTH`."""
+
+_WATER_STEP, _DEPTH_STEP = 1e-3, 0.05  # for differences: in log conductivity, and in m
+_METRES, _RADIANS = 0.02, 1e-4  # likewise, for the geometry
+_ROUGH = 0.55  # the fineness of heights and wire points for derivatives by the earth
+
+
+class BatchModel:
+    """Tables for each receiver's earth, and look-ups for all their passages, one after another.
+
+    `n_layer` = 1 takes each earth as a half-space of its top layer.
+    """
+
+    def __init__(
+        self, fits: Sequence[ReceiverFit], xp: Any, derivatives: bool, n_layer: int = N_LAYER
+    ) -> None:
+        self.xp = xp
+        self.geometry = np.concatenate([fit.geometry() for fit in fits])
+        self.course = np.concatenate([fit.passages.course for fit in fits])
+        self.real = np.concatenate([fit.passages.real for fit in fits])
+        # A receiver needs a table for each set of frequencies; most surveys have but one.
+        keys = [(n, *row) for n, fit in enumerate(fits) for row in fit.passages.frequency.tolist()]
+        numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+        self.table = np.array([numbers[key] for key in keys])
+        owners = [fits[key[0]] for key in numbers]
+        frequency = np.array([key[1:] for key in numbers])
+
+        everywhere = Antennas(self.geometry.reshape(-1, 8), np.empty(0))
+        lower, upper = (ends.reshape(self.real.shape) for ends in everywhere.height_range())
+        lowest, highest = np.full(len(owners), np.inf), np.zeros(len(owners))
+        np.minimum.at(lowest, self.table, lower.min(axis=1))
+        np.maximum.at(highest, self.table, upper.max(axis=1))
+        grid = radial_grid(lowest.min(), everywhere.reach(), frequency.max())
+
+        earth = np.exp([fit.own[Own.EARTH] for fit in owners])
+        thickness = np.tile(THICKNESSES[: n_layer - 1], (len(owners), 1))
+        layers = Layers(*map(xp.asarray, (earth[:, :n_layer], thickness, earth[:, Own.ANISOTROPY])))
+        kappa, frequency = xp.asarray(grid.kappa), xp.asarray(frequency)
+        seabed = seabed_admittance(layers, kappa, frequency, derivatives)
+        water = xp.asarray([fit.water * np.exp(fit.shared[Shared.WATER]) for fit in owners])
+        depth = np.array([fit.depth + fit.depth_shift for fit in owners])
+        depth = xp.asarray(np.maximum(depth, 0.6 * highest))  # or the surface's echo would grow
+
+        sea = Sea(water, depth, kappa, frequency, xp.asarray(table_heights(lowest, highest)))
+        self.tables = dipole_tables(grid, sea, *sea.spectra(seabed.value))
+        if not derivatives:
+            return
+        heights = xp.asarray(table_heights(lowest, highest, _ROUGH))
+        seas = [
+            Sea(conductivity, sea_depth, kappa, frequency, heights)
+            for conductivity, sea_depth in (
+                (water, depth),
+                (water * float(np.exp(_WATER_STEP)), depth),
+                (water, depth + _DEPTH_STEP),
+            )
+        ]
+        plain, saltier, deeper = (
+            dipole_tables(grid, one, *one.spectra(seabed.value)).values for one in seas
+        )
+        changes = [*seabed.by_conductivity, seabed.by_anisotropy]
+        by_earth = dipole_tables(grid, seas[0], *seas[0].derivatives(seabed.value, changes)).values
+        by_sea = [(saltier - plain) * (1 / _WATER_STEP), (deeper - plain) * (1 / _DEPTH_STEP)]
+        self.derivative_tables = Tables(xp.concatenate([by_earth, *by_sea], axis=4), heights, grid)
+
+    def _antennas(self, passages: np.ndarray, n_stack: int, fineness: float) -> Antennas:
+        geometry = self.geometry[passages, :n_stack].reshape(-1, 8)
+        antennas = Antennas.planned(geometry, np.repeat(self.table[passages], n_stack), fineness)
+        antennas.plan[~self.real[passages, :n_stack].ravel(), wire.SHIFTS] = 0  # so padding is 0
+        return antennas
+
+    def fields(self) -> np.ndarray:
+        """Return north, east and down of E and H on the host: (n_passage, n_stack, n_f, 2, 3)."""
+        antennas = self._antennas(np.arange(len(self.table)), MOST_STACKS, 1.0)
+        fields = to_host(wire_response(self.tables, antennas))
+        return fields.reshape(-1, MOST_STACKS, N_FREQUENCY, 2, 3)
+
+    def with_derivatives(self, passages: np.ndarray, n_stack: int) -> tuple[Array, Array]:
+        """Return some passages' fields and derivatives, for their first `n_stack` stacks.
+
+        They are (n_passage, n_stack, 1 or N_DERIVATIVE, n_frequency, 6). Those by the geometry
+        are differences between six look-ups.
+        """
+        antennas, xp = self._antennas(passages, n_stack, 1.0), self.xp
+        course = np.repeat(self.course[passages], n_stack)
+        steps = np.zeros((len(course), 6, 8))
+        steps[:, 1, wire.NORTH], steps[:, 1, wire.EAST] = np.cos(course), np.sin(course)
+        steps[:, 2, wire.NORTH], steps[:, 2, wire.EAST] = -np.sin(course), np.cos(course)
+        steps[:, 3, wire.HEIGHT] = steps[:, 4, wire.HEADING] = steps[:, 5, wire.DIP] = 1.0
+        sizes = np.array([0.0, _METRES, _METRES, _METRES, _RADIANS, _RADIANS])
+        moved = (antennas.geometry[:, None] + steps * sizes[:, None]).reshape(-1, 8)
+        shape = (len(passages), n_stack, -1, N_FREQUENCY, 6)
+        nearby = Antennas(moved, np.repeat(antennas.plan, len(sizes), axis=0))
+        found = wire_response(self.tables, nearby).reshape(shape)
+        fields = found[:, :, :1]
+        by_geometry = (found[:, :, 1:] - fields) * xp.asarray(1 / sizes[1:, None, None])
+        rough = self._antennas(passages, n_stack, _ROUGH)
+        by_earth = wire_response(self.derivative_tables, rough).reshape(shape)
+        return fields, xp.concatenate([by_earth, by_geometry], axis=2)
+
+
+def split_by_receiver(fits: Sequence[ReceiverFit], values: np.ndarray) -> list[np.ndarray]:
+    """Divide an array over a batch's passages among its receivers."""
+    return np.split(values, np.cumsum([len(fit.passages.tow) for fit in fits])[:-1])
+
+
+def predict(fits: Sequence[ReceiverFit], xp: Any, n_layer: int = N_LAYER) -> list[np.ndarray]:
+    """Return `BatchModel.fields` for each receiver."""
+    return split_by_receiver(fits, BatchModel(fits, xp, False, n_layer).fields())
+
+
+def seen_by(directions: np.ndarray, fields: np.ndarray) -> np.ndarray:
+    """Return what channels with these unit vectors (6, 3) record of fields (..., 2, 3)."""
+    by_field = directions.reshape(2, 3, 3)
+    return np.stack([fields[..., kind, :] @ by_field[kind].T for kind in range(2)], axis=-2)

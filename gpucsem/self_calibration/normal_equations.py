@@ -1,0 +1,318 @@
+"""Linearise the fit of a batch of receivers, with each passage's nuisances eliminated.
+
+A nuisance is a derivative of the data times a shape along the tow, with a normal prior. They stand
+for what the model leaves out, and make the errors honest:
+
+- navigation that wanders;
+- layers that change along and across the tow;
+- geology that no layers match: on each side, a complex scale and turn of each field.
+
+So one small product of derivatives for each stack gives all of a passage's normal matrix.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpucsem.backend import to_host
+from gpucsem.conventions import Array
+from gpucsem.earth import wire
+from gpucsem.self_calibration import model
+from gpucsem.self_calibration.model import N_DERIVATIVE, BatchModel, split_by_receiver
+from gpucsem.self_calibration.passages import N_FREQUENCY, Passages
+from gpucsem.self_calibration.state import ReceiverFit
+from gpucsem.self_calibration.unknowns import DEGREE, N_LAYER, Own, Shared, Stage, shared_indices
+
+_FLOOR, _PER_METRE = 0.005, 1e-5  # of the field: what no model matches, and more for each m
+_SMOOTH_SCALE = 300.0  # m over which the field changes far from the wire
+# A stack's parabola misses the field's fourth derivative, which peaks under each electrode. That
+# is up to 0.02 (stack length / distance)⁴ of the field, and alike in all the stack's data.
+_STACK_BIAS = 0.2
+_DISTRUST = 0.1  # on the weights of a field that is not trusted
+_CORRELATED = 0.7  # on all weights while no nuisance stands for the errors that stacks share
+_OUTLIER = 2.5  # weights fall where 1 + the mean squared residual exceeds this
+
+_WANDER = np.array([3.0, 4.0, 0.3, 1.0 * DEGREE, 0.2 * DEGREE])  # along, across, up, heading, dip
+_WANDER_KNOTS = ((np.arange(-1600.0, 1601.0, 400.0), 1.1), (np.arange(-450.0, 451.0, 150.0), 0.55))
+_LATERAL = 0.2  # in log conductivity, for each km that the midpoint moves
+_GEOLOGY_SCALE, _GEOLOGY_TURN = 0.02, 0.01  # at 1 km, and growing with offset
+
+# A stack's columns: the model's derivatives, these three, the channels' vectors, the residual
+# and, in strict stages, the geology.
+_E_DELAY, _H_DELAY, _DRIFT, _VECTORS = range(N_DERIVATIVE, N_DERIVATIVE + 4)
+_HOST_STACKS, _DEVICE_STACKS = 200, 20000  # at a time: what stays in the cache; what fills a GPU
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """The data's part of one receiver's Gauss-Newton step, over its `own` and `shared` unknowns.
+
+    Attributes
+    ----------
+    normal, gradient
+        JᵀJ and Jᵀr, for the weighted residuals r = model − data.
+    chi_square : (2,)
+        For each real datum of E and of H, with the nuisances fitted. NaN if not trusted.
+    fields : (n_passage, n_stack, n_frequency, 2, 3)
+        The model's north, east and down.
+    """
+
+    normal: np.ndarray
+    gradient: np.ndarray
+    chi_square: np.ndarray
+    fields: np.ndarray
+
+
+def linearise(fits: Sequence[ReceiverFit], stage: Stage, xp: Any) -> list[Linearised]:
+    """Linearise all receivers at their present unknowns, and update their robust weights."""
+    batch = _Batch(fits, stage, xp)
+    count = batch.passages.count
+    products = np.empty((len(count), batch.n_main + 1, batch.n_main + 1))
+    fields = np.zeros(batch.passages.field.shape, complex)
+    squares = np.zeros(batch.passages.field.shape[:-1])
+    longest_first = np.argsort(-count, kind="stable")
+    while longest_first.size:
+        n_stack = int(count[longest_first[0]])
+        size = max(1, (_HOST_STACKS if xp is np else _DEVICE_STACKS) // n_stack)
+        part, longest_first = longest_first[:size], longest_first[size:]
+        products[part], fields[part, :n_stack], squares[part, :n_stack] = batch.reduce(
+            part, n_stack
+        )
+
+    found = []
+    by_receiver = (split_by_receiver(fits, array) for array in (products, fields, squares))
+    for fit, own_products, own_fields, own_squares in zip(fits, *by_receiver, strict=True):
+        n_real = 2 * (np.isfinite(fit.passages.sigma) & fit.used).sum(axis=-1)
+        n_real[fit.opposed] = 0
+        counts = np.maximum(n_real.sum(axis=(0, 1, 2)), 1)
+        trust = _trust(fit)
+        # The nuisances' own cost, which the squares leave out, is shared evenly.
+        nuisances = (own_products[:, -1, -1].sum() - own_squares.sum()) / counts[fit.trusted].sum()
+        chi_square = np.where(
+            fit.trusted, own_squares.sum(axis=(0, 1, 2)) / counts + nuisances, np.nan
+        )
+        mean_square = own_squares / (fit.robust * trust) ** 2 / np.maximum(n_real, 1)
+        if stage.strict:
+            fit.robust = np.sqrt(np.minimum(1, _OUTLIER / (1 + mean_square)))
+        normal, gradient = _in_unknowns(fit, own_products, batch.n_axis)
+        found.append(Linearised(normal, gradient, chi_square, own_fields))
+    return found
+
+
+def _trust(fit: ReceiverFit) -> np.ndarray:
+    """Return factors on the weights, (n_passage, 1, 1, 2)."""
+    by_passage = np.where(fit.opposed, 1e-6, 1.0)[:, None, None, None]
+    return by_passage * np.where(fit.trusted, 1.0, _DISTRUST)
+
+
+class _Batch:
+    """The arrays of all passages on the host, from which `reduce` takes some to the backend."""
+
+    def __init__(self, fits: Sequence[ReceiverFit], stage: Stage, xp: Any) -> None:
+        self.stage, self.xp = stage, xp
+        self.model = BatchModel(fits, xp, derivatives=True)
+        self.passages = Passages.joined([fit.passages for fit in fits])
+        self.n_axis = 3 if any(fit.used[:, 2].any() for fit in fits) else 2
+        self.n_main = _VECTORS + 2 * self.n_axis * 3
+        self.elapsed = np.concatenate([fit.elapsed for fit in fits])
+        data, sigma, factors, sensors = [], [], [], []
+        for fit in fits:
+            field, errors = fit.data()
+            data.append(field * fit.used)
+            sigma.append(np.where(fit.used, errors, np.inf))
+            factors.append(fit.robust * _trust(fit))
+            matrix = np.zeros((2, 3, 2, self.n_axis))  # from fields to channels
+            for kind, directions in enumerate(fit.directions().reshape(2, 3, 3)):
+                matrix[kind, :, kind] = directions[: self.n_axis].T
+            sensors += [matrix.reshape(6, -1)] * len(field)
+        self.data, self.sigma = (np.concatenate(a)[..., : self.n_axis] for a in (data, sigma))
+        self.factor, self.sensors = np.concatenate(factors), np.array(sensors, complex)
+
+        geometry, offset = self.model.geometry, self.passages.offset
+        beyond_wire = np.maximum(offset - geometry[..., wire.LENGTH] / 2, 0)
+        gap = np.hypot(geometry[..., wire.HEIGHT], beyond_wire)
+        to_electrode = np.hypot(geometry[..., wire.HEIGHT], offset - geometry[..., wire.LENGTH] / 2)
+        blur = _STACK_BIAS * (self.passages.stack_length[:, None] / to_electrode) ** 4
+        self.unmatched = (
+            _FLOOR**2
+            + blur**2
+            + (_PER_METRE * offset) ** 2
+            + (2 * stage.slack / gap) ** 2
+            + (stage.slack / _SMOOTH_SCALE) ** 2
+        )
+
+    def reduce(self, part: np.ndarray, n_stack: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return some passages' products of columns, fields, and squared residuals by field."""
+        xp, n_passage = self.xp, len(part)
+        fields, columns = self._columns(part, n_stack)
+        real = columns.reshape(n_passage, n_stack, columns.shape[2], -1).view(np.float64)
+        products = real @ real.swapaxes(2, 3)
+        if self.stage.strict:
+            families = [(rows, xp.asarray(shapes)) for rows, shapes in self._shapes(part, n_stack)]
+            reduced, multipliers = _eliminate(xp, products, self.n_main + 1, families)
+            residual = (multipliers[:, :, None] @ real)[:, :, 0]
+        else:
+            reduced, residual = products.sum(axis=1), real[:, :, self.n_main]
+        by_field = (n_passage, n_stack, N_FREQUENCY, 2, -1)
+        squares = (residual**2).reshape(by_field).sum(axis=-1)
+        return to_host(reduced), to_host(fields).reshape(by_field), to_host(squares)
+
+    def _columns(self, part: np.ndarray, n_stack: int) -> tuple[Array, Array]:
+        """Return the fields, and weighted columns (passage, stack, column, frequency, channel)."""
+        xp, n_passage, n_channel = self.xp, len(part), 2 * self.n_axis
+        data, sigma, factor, unmatched, elapsed = (
+            xp.asarray(array[part, :n_stack])
+            for array in (self.data, self.sigma, self.factor, self.unmatched, self.elapsed)
+        )
+        fields, derivatives = self.model.with_derivatives(part, n_stack)
+        sensors = xp.asarray(self.sensors[part])
+
+        def seen(values: Array) -> Array:
+            return (values.reshape(n_passage, -1, 6) @ sensors).reshape(*values.shape[:-1], -1)
+
+        predicted = seen(fields)
+        vectors = fields.reshape(n_passage, n_stack, N_FREQUENCY, 2, 3)
+        size_squared = 0.5 * (_squares(vectors).sum(axis=-1) + _squares(data).sum(axis=-1))
+        variance = sigma**2 + (unmatched[:, :, None, None] * size_squared)[..., None]
+        weight = factor[..., None] / xp.sqrt(variance)
+        residual = predicted.reshape(data.shape) - data
+        if not self.stage.strict:  # the residuals change too fast for last iteration's weights
+            mean_square = (_squares(residual) / variance).sum(axis=-1, keepdims=True) / n_channel
+            weight = weight * _CORRELATED * xp.sqrt(xp.minimum(_OUTLIER / (1 + mean_square), 1.0))
+        weight = weight.reshape(predicted.shape)
+        weighted = predicted * weight
+
+        frequency = self.passages.frequency[part]
+        is_field = np.repeat(np.eye(2), self.n_axis, axis=1)[:, None]  # (field, 1, channel)
+        i_omega = 2j * np.pi * frequency[:, None, None, :, None]
+        by_delay = weighted * xp.asarray(i_omega * is_field)
+        by_drift = by_delay.sum(axis=2, keepdims=True) * elapsed[:, :, None, None, None]
+        n_geology = 16 * self.stage.strict
+        shape = (n_passage, n_stack, self.n_main + 1 + n_geology, N_FREQUENCY, n_channel)
+        columns = xp.zeros(shape, np.complex128)
+        columns[:, :, :N_DERIVATIVE] = seen(derivatives) * weight
+        columns[:, :, _E_DELAY:_DRIFT], columns[:, :, _DRIFT:_VECTORS] = by_delay, by_drift
+        for channel in range(n_channel):
+            first, own_field = _VECTORS + 3 * channel, vectors[:, :, :, channel // self.n_axis]
+            columns[:, :, first : first + 3, :, channel] = (
+                own_field.swapaxes(2, 3) * weight[..., channel]
+            )
+        columns[:, :, self.n_main] = residual.reshape(weight[:, :, 0].shape) * weight[:, :, 0]
+        if self.stage.strict:
+            # A scale and a turn, for each field; real and imaginary; flat, and with log frequency.
+            quarter_turn = xp.asarray(np.kron(np.eye(2), [[0, 1, 0], [-1, 0, 0], [0, 0, 0j]]))
+            turned = seen(fields @ quarter_turn) * weight
+            slope = 0.5 * np.log(frequency / frequency.mean(axis=1, keepdims=True))
+            spectra = np.stack([np.full(slope.shape, 0.7), slope], axis=1)
+            spectra = np.concatenate([spectra, 1j * spectra], axis=1)[:, :, None, :, None]
+            patterns = (spectra * is_field).reshape(n_passage, 1, 8, N_FREQUENCY, n_channel)
+            columns[:, :, -16:-8] = weighted * xp.asarray(_GEOLOGY_SCALE * patterns)
+            columns[:, :, -8:] = turned * xp.asarray(_GEOLOGY_TURN * patterns)
+        columns[:, :, model.ALONG : N_DERIVATIVE] *= xp.asarray(_WANDER[:, None, None])
+        return fields, columns
+
+    def _shapes(self, part: np.ndarray, n_stack: int) -> list[tuple[slice, np.ndarray]]:
+        """Return each family of nuisances: its columns, and its shapes (passage, stack, shape)."""
+        geometry, course = self.passages.geometry[part, :n_stack], self.passages.course[part, None]
+        north, east = geometry[..., wire.NORTH], geometry[..., wire.EAST]
+        along = north * np.cos(course) + east * np.sin(course)
+        across = east * np.cos(course) - north * np.sin(course)
+        hats = [
+            size * np.maximum(1 - np.abs(along[..., None] - knots) / (knots[1] - knots[0]), 0)
+            for knots, size in _WANDER_KNOTS
+        ]
+        u, v = along / 2000, np.abs(across) / 2000  # the midpoint, in km
+        kilometres = np.hypot(north, east) / 1000
+        one_sided = [kilometres**1.5 * (u > 0), kilometres**1.5 * (u <= 0)]
+        # A thin deep resistor, which these layers cannot be, would otherwise turn the headings.
+        both_sides = [0.5 * kilometres**0.5, 1.5 * np.minimum(kilometres, 1.5) ** 3]
+        return [
+            (slice(model.ALONG, N_DERIVATIVE), np.concatenate(hats, axis=-1)),
+            (slice(0, N_LAYER), _LATERAL * np.stack([u, u * np.abs(u), v], axis=-1)),
+            (slice(self.n_main + 1, None), np.stack([*one_sided, *both_sides], axis=-1)),
+        ]
+
+
+def _squares(values: Array) -> Array:
+    return values.real**2 + values.imag**2
+
+
+def _eliminate(
+    xp: Any, products: Array, n_kept: int, families: list[tuple[slice, Array]]
+) -> tuple[Array, Array]:
+    """Take the Schur complement of nuisances with unit priors.
+
+    `products` is (passage, stack, column, column), and the last of its first `n_kept` columns is
+    the residual. Returns their reduced products (passage, n_kept, n_kept), and the multipliers of
+    all columns (passage, stack, column) that give the residual with the nuisances fitted.
+    """
+    n_passage, n_stack = products.shape[:2]
+    kept = (slice(0, n_kept), xp.ones((n_passage, n_stack, 1)))
+
+    def block(left: tuple[slice, Array], right: tuple[slice, Array]) -> Array:
+        """Sum over stacks, to rows and columns that each run over (shape, column)."""
+        shapes, pairs = left[1][..., None] * right[1][:, :, None], products[:, :, left[0], right[0]]
+        flat_shapes, flat_pairs = (a.reshape(n_passage, n_stack, -1) for a in (shapes, pairs))
+        sums = flat_shapes.swapaxes(1, 2) @ flat_pairs
+        sums = sums.reshape(n_passage, *shapes.shape[2:], *pairs.shape[2:]).swapaxes(2, 3)
+        return sums.reshape(n_passage, shapes.shape[2] * pairs.shape[2], -1)
+
+    couplings = [block(family, kept) for family in families]
+    ends = np.cumsum([0, *(coupling.shape[1] for coupling in couplings)]).tolist()
+    spans = [slice(*ends[n : n + 2]) for n in range(len(families))]
+    normal = xp.empty((n_passage, ends[-1], ends[-1]))
+    for row, family in enumerate(families):
+        for column in range(row, len(families)):
+            normal[:, spans[row], spans[column]] = sums = block(family, families[column])
+            normal[:, spans[column], spans[row]] = sums.swapaxes(1, 2)
+    coupling = xp.concatenate(couplings, axis=1)
+    solved = xp.linalg.solve(normal + xp.eye(ends[-1]), coupling)
+    reduced = products[:, :, :n_kept, :n_kept].sum(axis=1) - coupling.swapaxes(1, 2) @ solved
+
+    multipliers = xp.zeros(products.shape[:3])
+    multipliers[:, :, n_kept - 1] = 1.0
+    for (rows, shapes), span in zip(families, spans, strict=True):
+        fitted = solved[:, span, -1].reshape(n_passage, shapes.shape[2], -1)
+        multipliers[:, :, rows] = -(shapes @ fitted)
+    return reduced, multipliers
+
+
+def _in_unknowns(
+    fit: ReceiverFit, products: np.ndarray, n_axis: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Go from the passages' columns to the receiver's unknowns by the chain rule, and sum."""
+    n_passage, n_column = len(products), products.shape[1] - 1
+    own = np.zeros((n_passage, n_column, Own.COUNT))
+    shared = np.zeros((n_passage, n_column, Shared.COUNT))
+    cos, sin = np.cos(fit.passages.course), np.sin(fit.passages.course)
+    own[:, Own.EARTH, Own.EARTH] = np.eye(N_LAYER + 1)
+    own[:, model.ALONG, Own.NORTH], own[:, model.ALONG, Own.EAST] = -cos, -sin
+    own[:, model.ACROSS, Own.NORTH], own[:, model.ACROSS, Own.EAST] = sin, -cos
+    own[:, [model.HEIGHT, model.SEA_DEPTH], Own.DEPTH] = 1
+    own[:, [_E_DELAY, _H_DELAY], Own.CLOCK] = 1
+    own[:, _E_DELAY + fit.follower, Own.DELAY] = own[:, _DRIFT, Own.DRIFT] = 1
+
+    step = 1e-6
+    nudged = fit.own + np.vstack([np.zeros(Own.COUNT), step * np.eye(Own.COUNT)[Own.SENSORS]])
+    vectors = fit.directions(nudged) * np.exp(nudged - fit.own)[:, Own.GAIN, None]
+    vectors = vectors.reshape(-1, 2, 3, 3)[:, :, :n_axis].reshape(len(nudged), -1)
+    own[:, _VECTORS:, Own.SENSORS] = (vectors[1:] - vectors[0]).T / step
+
+    shared[:, model.WATER, Shared.WATER] = 1
+    shared[:, [model.HEIGHT, model.SEA_DEPTH], Shared.SEABED] = 1
+    shared[:, model.ALONG, Shared.LAYBACK] = shared[:, model.ACROSS, Shared.CROSSLINE] = 1
+    shared[:, model.HEIGHT, Shared.DEPTH] = -1
+    shared[:, model.HEADING, Shared.HEADING] = shared[:, model.DIP, Shared.DIP] = 1
+    shared[:, [_E_DELAY, _H_DELAY], Shared.LAG] = 1
+    shared[:, _VECTORS:, Shared.GAIN] = own[:, _VECTORS:, Own.GAIN].sum(axis=-1)
+
+    chain = np.zeros((n_passage, n_column, Own.COUNT + len(fit.shared)))
+    chain[..., : Own.COUNT] = own
+    for passage, indices in enumerate(Own.COUNT + shared_indices(np.arange(n_passage))):
+        chain[passage][:, indices] = shared[passage]
+    chain[:, model.ALONG : N_DERIVATIVE] /= _WANDER[:, None]  # the units of those columns
+    flat = chain.reshape(n_passage * n_column, -1)
+    normal = flat.T @ (products[:, :-1, :-1] @ chain).reshape(flat.shape)
+    return normal, flat.T @ products[:, :-1, -1].ravel()

@@ -1,0 +1,208 @@
+"""Choose the few stacks of a receiver that self-calibration fits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpucsem.conventions import to_frame
+from gpucsem.earth import wire
+
+REACH = 1500.0
+"""The offsets that are fitted, in m. Farther ones see geology, and bias the gains."""
+FARTHEST_TOW = 4000.0
+"""A receiver with no tow nearer than this cannot be calibrated."""
+
+N_FREQUENCY = 4
+MOST_STACKS = 44
+PASSAGES = 4
+"""How many passages a receiver takes for its own sake. It may be given more for the tows'."""
+
+_BEYOND_NEAREST = 1200.0  # m of offset that even a receiver far from every tow is given
+_FULL_PASSAGES, _FEWER_STACKS, _FEWEST_STACKS = 2, 20, 6
+_LEVEL_SLOPE = 0.003  # below which a trend in the antenna's height is taken to be real
+_LEAST_HEIGHT = 2.0
+
+
+@dataclass(frozen=True)
+class Track:
+    """One tow's antenna as one receiver sees it.
+
+    Attributes
+    ----------
+    geometry : (n_source, 8)
+        With the columns of `gpucsem.earth.wire`, and NaN where a source is unknown.
+    time : (n_source,)
+        In Unix seconds.
+    course : float
+        In degrees.
+    stack_length : float
+        How far the antenna moves during a stack, in m; 0 for point values and known windows.
+    """
+
+    geometry: np.ndarray
+    time: np.ndarray
+    course: float
+    stack_length: float = 0.0
+
+    @property
+    def offset(self) -> np.ndarray:
+        return np.hypot(self.geometry[:, wire.NORTH], self.geometry[:, wire.EAST])
+
+    @property
+    def along(self) -> np.ndarray:
+        return to_frame(self.geometry[:, wire.NORTH], self.geometry[:, wire.EAST], self.course)[0]
+
+    @property
+    def known(self) -> np.ndarray:
+        return np.isfinite(self.geometry).all(axis=1)
+
+    def over_flat_seabed(self, depth: float, dip_is_measured: bool) -> "Track":
+        """Return the track in the seabed's plane, where a layered model holds.
+
+        A deep tow follows the seabed, so a trend in its height above the receiver is the slope. A
+        dip that was not measured is taken to follow it too. What rough ground leaves of the
+        heights is kept within a factor of two of the nearest one. `depth` is the receiver's.
+        """
+        if not (known := self.known).any():
+            return self
+        geometry, offset, along = self.geometry.copy(), self.offset, self.along
+        height = geometry[:, wire.HEIGHT]
+        nearest = np.where(known, offset, np.inf).argmin()
+        near = known & (offset < max(REACH, offset[nearest] + 500))
+        spread = along[near] - along[near].mean()
+        if height[nearest] < depth / 2 and np.ptp(spread) > 500:
+            rise = spread @ height[near] / (spread @ spread)
+            if abs(rise) > _LEVEL_SLOPE:
+                height -= rise * along
+                geometry[:, wire.DIP] += dip_is_measured * np.arctan(rise)
+        # Beside a line, the seabed under the antenna is not the receiver's.
+        least = max(_LEAST_HEIGHT, min(offset[nearest] / 30, 30.0))
+        closest = min(max(height[nearest], least), max(depth, _LEAST_HEIGHT))
+        np.clip(height, closest / 2, max(min(2 * closest, depth), closest), out=height)
+        return replace(self, geometry=geometry)
+
+
+@dataclass(frozen=True)
+class Passages:
+    """One receiver's chosen stacks, nearest passage first. Each is padded to `MOST_STACKS`.
+
+    Attributes
+    ----------
+    tow, count, course, stack_length : (n_passage,)
+        The tow's number, how many stacks are not padding, its course in radians, and as in `Track`.
+    frequency : (n_passage, N_FREQUENCY)
+    geometry : (n_passage, n_stack, 8)
+    time : (n_passage, n_stack)
+        In Unix seconds; NaN if unknown.
+    field, sigma : (n_passage, n_stack, N_FREQUENCY, 2, 3)
+        Of E and H, by axis. A missing datum is 0, with an infinite sigma.
+    """
+
+    tow: np.ndarray
+    count: np.ndarray
+    course: np.ndarray
+    stack_length: np.ndarray
+    frequency: np.ndarray
+    geometry: np.ndarray
+    time: np.ndarray
+    field: np.ndarray
+    sigma: np.ndarray
+
+    @classmethod
+    def joined(cls, parts: Sequence["Passages"]) -> "Passages":
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*map(np.concatenate, columns))
+
+    @property
+    def real(self) -> np.ndarray:
+        """Which stacks (n_passage, n_stack) are not padding."""
+        return np.arange(MOST_STACKS) < self.count[:, None]
+
+    @property
+    def offset(self) -> np.ndarray:
+        return np.hypot(self.geometry[..., wire.NORTH], self.geometry[..., wire.EAST])
+
+
+def reach_for(nearest: float) -> float:
+    """Return the farthest offset to fit, for a receiver whose nearest usable stack is this far."""
+    return max(REACH, nearest + _BEYOND_NEAREST)
+
+
+def choose_stacks(
+    tow: int,
+    track: Track,
+    frequency: np.ndarray,
+    field: np.ndarray,
+    sigma: np.ndarray,
+    reach: float,
+    rank: int,
+) -> Passages | None:
+    """Thin one passage, so that kept stacks lie about a tenth of their offset apart.
+
+    `field` and `sigma` are (n_source, n_frequency, 6), with NaN for what may not be used. `rank`
+    counts the receiver's nearer passages. Returns None if too few stacks are within `reach`.
+    """
+    lowest = np.argsort(frequency)[:N_FREQUENCY]
+    field, sigma, offset = field[:, lowest], sigma[:, lowest], track.offset
+    rows = np.flatnonzero(track.known & (offset < reach) & np.isfinite(field).any(axis=(1, 2)))
+    if len(rows) < _FEWEST_STACKS:
+        return None
+    place = np.arcsinh(track.along[rows] / max(offset[rows].min(), 300.0))
+    most = MOST_STACKS if rank < _FULL_PASSAGES else _FEWER_STACKS
+    per_unit = min(10.0, (most - 1) / max(np.ptp(place), 1e-9))
+    rows = rows[np.unique(((place - place.min()) * per_unit).astype(int), return_index=True)[1]]
+    if len(rows) < _FEWEST_STACKS:
+        return None
+
+    padded = np.resize(rows, MOST_STACKS)
+    shape = (MOST_STACKS, N_FREQUENCY, 6)
+    values, errors = np.zeros(shape, complex), np.full(shape, np.inf)
+    present = np.isfinite(field[rows])
+    values[: len(rows), : len(lowest)] = np.where(present, field[rows], 0)
+    errors[: len(rows), : len(lowest)] = np.where(present, np.fmax(sigma[rows], 0), np.inf)
+    by_field = (1, MOST_STACKS, N_FREQUENCY, 2, 3)
+    return Passages(
+        tow=np.array([tow]),
+        count=np.array([len(rows)]),
+        course=np.radians([track.course]),
+        stack_length=np.array([track.stack_length]),
+        frequency=np.resize(frequency[lowest], (1, N_FREQUENCY)),
+        geometry=track.geometry[None, padded],
+        time=track.time[None, padded],
+        field=values.reshape(by_field),
+        sigma=errors.reshape(by_field),
+    )
+
+
+def plan_passages(distance: np.ndarray, course: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+    """Decide which tows each receiver fits, so that its cost does not grow with their number.
+
+    Parameters
+    ----------
+    distance : (n_receiver, n_tow)
+        Of the closest approach, in m; infinite if unknown.
+    course : (n_tow,)
+        In degrees.
+
+    Returns
+    -------
+    candidates : for each receiver, its tows in the order to try until it has `PASSAGES`
+        The nearest comes first, and the nearest that crosses it second.
+    duties : bool (n_receiver, n_tow)
+        The passages to fit in any case, so that no tow goes unchecked.
+    """
+    candidates, duties = [], np.zeros(distance.shape, bool)
+    for own in distance:
+        order = np.argsort(own, kind="stable")
+        order = order[own[order] < FARTHEST_TOW]
+        crossing = np.abs(np.sin(np.radians(course[order] - course[order[:1]]))) > 0.5
+        if crossing.any():
+            second = crossing.argmax()
+            order = np.concatenate([order[[0, second]], np.delete(order, [0, second])])
+        candidates.append(order)
+    witnesses = 3 if len(distance) >= 2 * len(course) else 1
+    for tow, own in enumerate(distance.T):
+        nearest = np.argsort(own, kind="stable")[:witnesses]
+        duties[nearest[own[nearest] < REACH], tow] = True
+    return candidates, duties
