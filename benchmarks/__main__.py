@@ -10,7 +10,7 @@ import tempfile
 from benchmarks.timing import HERE
 
 SPEED = ["process_speed", "window_kernel", "orientation", "scaling"]
-TABLES = ["accuracy", "separation", "mdd", "waveform_search"]
+TABLES = ["accuracy", "calibration", "separation", "mdd", "waveform_search"]
 FIGURES = {"stacking_bias": "stacking-bias.png", "reservoir_maps": ""}
 
 if __name__ == "__main__":

@@ -83,7 +83,7 @@ RECEIVER_FLAG_MEANINGS = {
     ReceiverFlag.H_UNEXPLAINED: "no calibration explains H",
     ReceiverFlag.VERTICAL_FAULT: "a vertical channel has a faulty gain, or is unexplained",
     ReceiverFlag.NOT_LAYERED: "the seabed nearby is not layered, so small gains are not applied",
-    ReceiverFlag.TOWS_DISAGREE: "on some tow its data contradict the others; check polarity and timing",
+    ReceiverFlag.TOWS_DISAGREE: "one tow contradicts the others; check its polarity and timing",
 }
 
 

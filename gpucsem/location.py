@@ -11,7 +11,6 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from copy import copy
 from os import PathLike
 from pathlib import Path
 from typing import IO, Any, TypeAlias, TypeVar
@@ -19,6 +18,7 @@ from typing import IO, Any, TypeAlias, TypeVar
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
+from gpucsem import local_files
 from gpucsem.errors import BackendError, InputError, StorageError, UnreachableError
 
 PathOrUrl: TypeAlias = "str | PathLike[str] | Location"
@@ -94,7 +94,7 @@ class Location:
         return f"Location({self._name!r})"
 
     def __truediv__(self, name: str) -> "Location":
-        child = copy(self)
+        child = Location(self)
         if name:
             child.path = f"{self.path.rstrip('/')}/{name}" if self.path else name
             child._name = f"{self._name}/{name}"
@@ -102,7 +102,7 @@ class Location:
 
     def sibling(self, name: str) -> "Location":
         """Return what a relative path names, seen from the folder that holds this file."""
-        other = copy(self)
+        other = Location(self)
         scheme, mark, path = self.path.rpartition("://")
         other.path = (
             scheme + mark + posixpath.normpath(posixpath.join(posixpath.dirname(path), name))
@@ -121,7 +121,7 @@ class Location:
 
     def confined(self, folders: Sequence[str]) -> "Location":
         """Return a copy that, like all derived from it, follows no link out of local folders."""
-        other = copy(self)
+        other = Location(self)
         other._folders = folders
         return other
 
@@ -138,6 +138,8 @@ class Location:
 
     def read(self, start: int | None = None, stop: int | None = None) -> bytes | None:
         """Return the bytes, or None if there is no such file."""
+        if self.is_local and start is None and stop is None:
+            return self._attempt("read", lambda: local_files.read(self.path))
         return self._attempt("read", lambda: self.fs.cat_file(self.path, start=start, end=stop))
 
     def prefetch(self) -> bool:
@@ -219,17 +221,10 @@ class Location:
         self.fs.put_file(str(file), self.path)
 
     def _write(self, data: bytes | memoryview) -> None:
-        if not self.is_local:
+        if self.is_local:
+            local_files.write(self.path, data)
+        else:
             self.fs.pipe_file(self.path, bytes(data))
-            return
-        path = Path(self.path)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-        try:
-            partial.write_bytes(data)
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
 
     def exists(self) -> bool:
         self.fs.invalidate_cache(self.path)
@@ -237,6 +232,8 @@ class Location:
 
     def children(self) -> list[str]:
         """Return the sorted names in this folder; none if it is absent."""
+        if self.is_local:
+            return self._attempt("list", lambda: sorted(os.listdir(self.path))) or []
         self.fs.invalidate_cache(self.path)
         paths = self._attempt("list", lambda: self.fs.ls(self.path, detail=False)) or []
         own = self.path.strip("/")
@@ -244,6 +241,8 @@ class Location:
 
     def files(self) -> dict[str, str]:
         """Map each file below this folder to a stamp that changes when the file does."""
+        if self.is_local and os.path.isdir(self.path):
+            return self._attempt("list", lambda: local_files.stamps(self.path)) or {}
         self.fs.invalidate_cache(self.path)
         found = self._attempt("list", lambda: self.fs.find(self.path, detail=True)) or {}
         stamps = ("ETag", "etag", "md5Hash", "CRC", "mtime", "created")

@@ -1,0 +1,50 @@
+"""Local files by system calls alone. A survey has so many that fsspec's own work would show."""
+
+import os
+from contextlib import suppress
+
+
+def read(path: str) -> bytes:
+    with open(path, "rb", buffering=0) as file:
+        return file.readall()
+
+
+def write(path: str, data: bytes | memoryview) -> None:
+    """Replace a file in one step, and make its folder if there is none."""
+    folder = os.path.dirname(path)
+    partial = os.path.join(folder, f".{os.urandom(16).hex()}.partial")
+    try:
+        try:
+            _create(partial, data)
+        except FileNotFoundError:
+            os.makedirs(folder, exist_ok=True)
+            _create(partial, data)
+        os.replace(partial, path)
+    except BaseException:
+        with suppress(OSError):
+            os.unlink(partial)
+        raise
+
+
+def _create(path: str, data: bytes | memoryview) -> None:
+    with open(path, "xb") as file:
+        file.write(data)
+
+
+def stamps(folder: str) -> dict[str, str]:
+    """Map each file below a folder to its size and time of change, in sorted order.
+
+    A link to a folder counts as a file, as it does for fsspec, so that no loop is followed.
+    """
+    found, waiting = {}, [""]
+    while waiting:
+        prefix = waiting.pop()
+        with suppress(FileNotFoundError), os.scandir(os.path.join(folder, prefix)) as entries:
+            for entry in entries:
+                if entry.is_dir(follow_symlinks=False):
+                    waiting.append(f"{prefix}{entry.name}/")
+                    continue
+                with suppress(FileNotFoundError):  # another thread's partial file, or a dead link
+                    status = entry.stat()
+                    found[prefix + entry.name] = f"{status.st_size} {status.st_mtime}"
+    return dict(sorted(found.items()))
