@@ -1,4 +1,4 @@
-"""CPU time of `process` from stacks, with its reads and writes, and its memory for 500 receivers."""
+"""CPU time of `process` from stacks, with its reads and writes, and memory for 500 receivers."""
 
 import logging
 import multiprocessing

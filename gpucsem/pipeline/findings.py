@@ -25,7 +25,7 @@ _BY_COMPONENT: dict[str, Any] = {
 # These go to `calibration`, and keep all six components.
 _MODEL = (
     "azimuth", "droop", "applied_gain", "applied_skew", "applied_delay", "doubts",
-    "seabed_conductivity", "anisotropy",
+    "seabed_conductivity", "anisotropy", "drift_reach",
 )  # fmt: skip
 _OF_SURVEY = ("water_conductivity", "water_conductivity_error")
 

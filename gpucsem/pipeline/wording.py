@@ -38,7 +38,8 @@ def flag_detail(flag: ReceiverFlag, row: Mapping[str, Any]) -> str:
             return _gains(row, np.flatnonzero(np.abs(np.log(row["gain"])) > FAR_GAIN).tolist())
         if flag in _CHANNELS:
             return _gains(row, _CHANNELS[flag])
-        return _TEMPLATES[flag].format_map(row)
+        detail = _TEMPLATES[flag].format_map(row)
+        return "" if "nan" in detail else detail
     except KeyError:
         return ""
 

@@ -67,11 +67,15 @@ class Calibration:
         if "clock" in parts and np.isfinite(row.get("clock_offset", np.nan)):
             reference = from_datetime64(np.asarray(row.get("clock_time", "NaT"), "datetime64[ns]"))
             drift, error = (row.get(key, np.nan) for key in ("clock_drift", "clock_drift_error"))
-            # A fitted drift has had its prior, and goes with the tows' lags, so it always counts.
-            clock = Clock(
-                row["clock_offset"], np.nan, drift, error * (not self.is_fitted), reference
-            )
-            delays += clock.at(time)[:, None] + (self.tow["lag"] if self.is_fitted else 0.0)
+            if self.is_fitted:
+                # A faint drift may be noise, so it is not followed far beyond its passages.
+                reach = row["drift_reach"]
+                drifted = np.nan_to_num(drift * np.clip(time - reference, -reach, reach))
+                delays += (row["clock_offset"] + self.tow["lag"] + drifted)[:, None]
+            else:
+                delays += Clock(row["clock_offset"], np.nan, drift, error, reference).at(time)[
+                    :, None
+                ]
         if "gains" in parts and self.is_fitted:
             delays += row["applied_delay"][::3]
         return delays

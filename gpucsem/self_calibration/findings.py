@@ -197,7 +197,7 @@ class Findings:
         heading = float(self.value(weights))
         row = {"heading": wrap_heading(heading / DEGREE), "heading_error": error / DEGREE}
         for kind, name in ((E, "e"), (H, "h")):
-            known = 1.0 if self.present[kind] else np.nan
+            known = 1.0 if self.fit.trusted[kind] else np.nan
             row[f"heading_{name}"] = known * wrap_heading(self.value(self.headings[kind]) / DEGREE)
             row[f"heading_{name}_error"] = known * self.error(self.headings[kind]) / DEGREE
             row[f"fit_misfit_{name}"] = self.misfits.after[kind]
@@ -239,12 +239,15 @@ class Findings:
         heard = np.isfinite(passages.sigma[..., self.leader, 0]).any(axis=-1)
         if passages.offset[heard].min() > ZERO_OFFSET:
             self.flags |= ReceiverFlag.CLOCK_FROM_FIT
-        drift = self.unit[Own.DRIFT]
+        drift, span = self.unit[Own.DRIFT], np.ptp(self.fit.passage_times)
+        known = 1.0 if span > 0 else np.nan
+        is_clear = abs(self.value(drift)) * span > _ODD_DELAY
         return {
             "clock_offset": self.value(clock),
             "clock_offset_error": error,
-            "clock_drift": self.value(drift),
-            "clock_drift_error": self.error(drift),
+            "drift_reach": np.inf if is_clear else span,
+            "clock_drift": known * self.value(drift),
+            "clock_drift_error": known * self.error(drift),
             "clock_time": to_datetime64(np.float64(self.fit.clock_time)),
             "phase_misfit": self.misfits.phase[self.leader],
         }
@@ -289,7 +292,7 @@ class Findings:
         # Over a seabed that is not layered, only gross faults are surely the instrument's.
         sure = correctable & (self.layered | self.doubted)
         applied_gain, applied_skew = self._significant(skew, sure)
-        known = np.where(fit.used.ravel(), 1.0, np.nan)
+        known = np.where(correctable.ravel(), 1.0, np.nan)
         return {
             "pitch": pitch / DEGREE,
             "pitch_error": self.error(tilts[0]) / DEGREE,

@@ -39,9 +39,9 @@ _WANDER_KNOTS = ((np.arange(-1600.0, 1601.0, 400.0), 1.1), (np.arange(-450.0, 45
 _LATERAL = 0.2  # in log conductivity, for each km that the midpoint moves
 _GEOLOGY_SCALE, _GEOLOGY_TURN = 0.02, 0.01  # at 1 km, and growing with offset
 
-# A stack's columns: the model's derivatives, these three, the channels' vectors, the residual
+# A stack's columns: the model's derivatives, two delays, the channels' vectors, the residual
 # and, in strict stages, the geology.
-_E_DELAY, _H_DELAY, _DRIFT, _VECTORS = range(N_DERIVATIVE, N_DERIVATIVE + 4)
+_E_DELAY, _H_DELAY, _VECTORS = range(N_DERIVATIVE, N_DERIVATIVE + 3)
 _HOST_STACKS, _DEVICE_STACKS = 200, 20000  # at a time: what stays in the cache; what fills a GPU
 
 
@@ -116,7 +116,6 @@ class _Batch:
         self.passages = Passages.joined([fit.passages for fit in fits])
         self.n_axis = 3 if any(fit.used[:, 2].any() for fit in fits) else 2
         self.n_main = _VECTORS + 2 * self.n_axis * 3
-        self.elapsed = np.concatenate([fit.elapsed for fit in fits])
         data, sigma, factors, sensors = [], [], [], []
         for fit in fits:
             field, errors = fit.data()
@@ -162,9 +161,9 @@ class _Batch:
     def _columns(self, part: np.ndarray, n_stack: int) -> tuple[Array, Array]:
         """Return the fields, and weighted columns (passage, stack, column, frequency, channel)."""
         xp, n_passage, n_channel = self.xp, len(part), 2 * self.n_axis
-        data, sigma, factor, unmatched, elapsed = (
+        data, sigma, factor, unmatched = (
             xp.asarray(array[part, :n_stack])
-            for array in (self.data, self.sigma, self.factor, self.unmatched, self.elapsed)
+            for array in (self.data, self.sigma, self.factor, self.unmatched)
         )
         fields, derivatives = self.model.with_derivatives(part, n_stack)
         sensors = xp.asarray(self.sensors[part])
@@ -188,12 +187,11 @@ class _Batch:
         is_field = np.repeat(np.eye(2), self.n_axis, axis=1)[:, None]  # (field, 1, channel)
         i_omega = 2j * np.pi * frequency[:, None, None, :, None]
         by_delay = weighted * xp.asarray(i_omega * is_field)
-        by_drift = by_delay.sum(axis=2, keepdims=True) * elapsed[:, :, None, None, None]
         n_geology = 16 * self.stage.strict
         shape = (n_passage, n_stack, self.n_main + 1 + n_geology, N_FREQUENCY, n_channel)
         columns = xp.zeros(shape, np.complex128)
         columns[:, :, :N_DERIVATIVE] = seen(derivatives) * weight
-        columns[:, :, _E_DELAY:_DRIFT], columns[:, :, _DRIFT:_VECTORS] = by_delay, by_drift
+        columns[:, :, _E_DELAY:_VECTORS] = by_delay
         for channel in range(n_channel):
             first, own_field = _VECTORS + 3 * channel, vectors[:, :, :, channel // self.n_axis]
             columns[:, :, first : first + 3, :, channel] = (
@@ -292,7 +290,9 @@ def _in_unknowns(
     own[:, model.ACROSS, Own.NORTH], own[:, model.ACROSS, Own.EAST] = sin, -cos
     own[:, [model.HEIGHT, model.SEA_DEPTH], Own.DEPTH] = 1
     own[:, [_E_DELAY, _H_DELAY], Own.CLOCK] = 1
-    own[:, _E_DELAY + fit.follower, Own.DELAY] = own[:, _DRIFT, Own.DRIFT] = 1
+    own[:, _E_DELAY + fit.follower, Own.DELAY] = 1
+    # Only the steps between passages may tell of drift. Within one, geology looks just like it.
+    own[:, [_E_DELAY, _H_DELAY], Own.DRIFT] = fit.passage_times[:, None]
 
     step = 1e-6
     nudged = fit.own + np.vstack([np.zeros(Own.COUNT), step * np.eye(Own.COUNT)[Own.SENSORS]])

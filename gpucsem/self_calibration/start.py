@@ -27,7 +27,8 @@ def blank_fit(passages: Passages, depth: float, water: float) -> ReceiverFit | N
     usable = has_signal(passages.field, passages.sigma).sum(axis=(0, 1, 2)) >= _FEWEST_DATA
     if not usable.any():
         return None
-    times = passages.time[passages.real & np.isfinite(passages.time)]
+    times = passages.time[np.arange(len(passages.tow)), passages.offset.argmin(axis=1)]
+    times = times[np.isfinite(times)]
     return ReceiverFit(
         passages=passages,
         depth=depth,

@@ -85,6 +85,12 @@ class ReceiverFit:
         """Seconds since `clock_time`, (n_passage, n_stack)."""
         return np.nan_to_num(self.passages.time - self.clock_time)
 
+    @property
+    def passage_times(self) -> np.ndarray:
+        """`elapsed` at each passage's nearest stack."""
+        offset = self.passages.offset
+        return self.elapsed[np.arange(len(offset)), offset.argmin(axis=1)]
+
     def move(self, step: np.ndarray) -> None:
         """Add a step to the own unknowns, shortened where the model is far from linear."""
         step = step.copy()

@@ -47,7 +47,7 @@ class Shared:
 SURVEY_PRIOR = np.array([0.05, 5.0])
 COMMON_TOW_PRIOR = np.array([40.0, 10.0, 1.0, 3 * DEGREE, 3 * DEGREE, 0.0, 0.0])
 """What all tows have in common. A common lag or gain would be the receivers' clocks or gains."""
-OWN_TOW_PRIOR = np.array([6.0, 6.0, 0.5, 0.5 * DEGREE, 0.5 * DEGREE, 0.003, 0.005])
+OWN_TOW_PRIOR = np.array([6.0, 6.0, 0.5, 0.5 * DEGREE, 0.5 * DEGREE, 0.002, 0.005])
 
 _POSITION, _DEPTH, _TILT = 15.0, 2.0, 5 * DEGREE
 _GAIN, _SKEW, _DROOP, _DELAY = 0.03, 2 * DEGREE, 0.7 * DEGREE, 5e-4

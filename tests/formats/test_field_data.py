@@ -74,6 +74,7 @@ def test_turned_emgs_receivers_are_found_and_none_is_flipped(field_data, tmp_pat
         assert errors.max() < 3
         disagree = (table["flags"].values & ReceiverFlag.E_H_DISAGREE) > 0
         assert table["receiver"].values[disagree].tolist() == ["01Rx014a"]
+    assert table["clock_drift"].isnull().all()  # along one tow, geology would pass for it
     assert doubted(tree, "01Tx002a") == {"01Rx014a": "Hx Hy", "01Rx027a": "Hx Hy"}
     assert np.count_nonzero(table["flags"] != ReceiverFlag.GIVEN_HEADING_DISAGREES) == 2
     assert table["fit_misfit_e"].median() < 0.4 * table["misfit_before_e"].median()
