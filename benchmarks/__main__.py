@@ -1,6 +1,6 @@
 """Run every benchmark, one at a time: `python -m benchmarks [NAME...]`.
 
-The first four print the speed table of docs/measurements.md, with GPU rows if there is a device.
+Those in `SPEED` print the speed table of docs/measurements.md, with GPU rows if there is a device.
 """
 
 import subprocess
@@ -9,7 +9,8 @@ import tempfile
 
 from benchmarks.timing import HERE
 
-SPEED = ["process_speed", "window_kernel", "orientation", "scaling"]
+SPEED = ["whole_job", "cpu_split", "process_speed", "window_kernel", "orientation"]
+SPEED += ["scaling", "growth"]
 TABLES = ["accuracy", "calibration", "separation", "mdd", "waveform_search"]
 FIGURES = {"stacking_bias": "stacking-bias.png", "reservoir_maps": ""}
 

@@ -2,7 +2,7 @@
 
 __version__ = "0.2.0"
 
-from gpucsem import aliases
+from gpucsem import aliases, caches
 from gpucsem.api import (
     build_survey,
     compare_waveforms,
@@ -27,6 +27,7 @@ from gpucsem.api import (
 from gpucsem.errors import GpucsemError
 
 aliases.install()
+caches.prepare_for_cupy()
 
 __all__ = [
     "GpucsemError",

@@ -50,6 +50,9 @@ class InputSettings(Section):
     max_navigation_gap: Positive = Field(
         default=60.0, description="Longest gap in navigation that is interpolated, in s."
     )
+    max_offset: Positive | None = Field(
+        default=None, description="Recordings are not read while the source is farther, in m."
+    )
 
 
 class SpectraSettings(Section):
@@ -186,6 +189,9 @@ class RunSettings(Section):
     threads: Count | None = Field(
         default=None, le=1024, description="In each process. Default: one for each core."
     )
+    processes: Count | None = Field(
+        default=None, le=1024, description="Of one thread each. Default: as many as pay off."
+    )
     workers: Count | None = Field(
         default=None, le=1024, description="Start a local Dask cluster of this many processes."
     )
@@ -197,6 +203,8 @@ class RunSettings(Section):
     def _one_cluster(self) -> Self:
         if self.workers and self.scheduler:
             raise ValueError("give either workers or a scheduler")
+        if self.processes and (self.workers or self.scheduler):
+            raise ValueError("give processes only without workers or a scheduler")
         return self
 
 
@@ -216,7 +224,10 @@ class Settings(Section):
 
     def sections(self, *names: str) -> dict[str, Any]:
         """Return some sections as plain JSON values."""
-        return self.model_dump(mode="json", include=set(names))
+        sections = self.model_dump(mode="json", include=set(names))
+        if "input" in sections and self.input.max_offset is None:
+            del sections["input"]["max_offset"]  # so that earlier releases' jobs stay the same jobs
+        return sections
 
 
 Schema = TypeVar("Schema", bound=BaseModel)

@@ -1,5 +1,9 @@
 """The errors that gpucsem raises on purpose. Each message gives the cause and the fix."""
 
+import errno
+
+_MACHINE_ERRORS = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EIO, errno.ESTALE, errno.EAGAIN)
+
 
 class GpucsemError(Exception):
     """Base of all errors that the command line shows without a traceback."""
@@ -18,7 +22,7 @@ class StorageError(GpucsemError):
 
 
 class UnreachableError(StorageError):
-    """Remote storage kept failing or refusing. The data themselves may be sound."""
+    """The machine failed, or remote storage kept failing. The data themselves may be sound."""
 
 
 class BackendError(GpucsemError):
@@ -31,3 +35,21 @@ class IncompleteError(GpucsemError):
     def __init__(self, message: str, failures: dict[str, str] | None = None) -> None:
         super().__init__(message)
         self.failures = failures or {}
+
+
+def is_machine_fault(error: BaseException) -> bool:
+    """Tell whether memory, files, threads or a mount gave out, which says nothing of the data."""
+    if isinstance(error, RuntimeError):
+        return "can't start new thread" in str(error)
+    return isinstance(error, MemoryError) or getattr(error, "errno", None) in _MACHINE_ERRORS
+
+
+def read_failure(error: Exception, if_damaged: str) -> StorageError:
+    """Return the error for data that would not decode: this message, unless the machine failed."""
+    if is_machine_fault(error):
+        return UnreachableError(stopped(f"This machine failed ({error!r})"))
+    return StorageError(if_damaged)
+
+
+def stopped(cause: str) -> str:
+    return f"{cause}. Finished work is kept: run the same command again."

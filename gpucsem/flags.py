@@ -24,8 +24,11 @@ class DataFlag(IntFlag):
     DERIVED = 16384
     NOT_SEPARATED = 32768
     DOUBTFUL_CALIBRATION = 2**16
+    OUT_OF_RANGE = 2**17
 
 
+NEVER_STACKED = DataFlag.NOT_RECORDED | DataFlag.OUT_OF_RANGE
+"""The flags of data that nobody expects."""
 DOUBTFUL = DataFlag.DOUBTFUL_HEADING | DataFlag.DOUBTFUL_CALIBRATION
 """The flags of data that may be wrong."""
 

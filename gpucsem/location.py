@@ -1,6 +1,7 @@
 """A path or fsspec URL: atomic writes, retries, and names that carry no credentials."""
 
 import errno
+import hashlib
 import io
 import os
 import posixpath
@@ -14,12 +15,19 @@ from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 from typing import IO, Any, TypeAlias, TypeVar
+from urllib.parse import quote
 
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
 from gpucsem import local_files
-from gpucsem.errors import BackendError, InputError, StorageError, UnreachableError
+from gpucsem.errors import (
+    BackendError,
+    InputError,
+    StorageError,
+    UnreachableError,
+    is_machine_fault,
+)
 
 PathOrUrl: TypeAlias = "str | PathLike[str] | Location"
 T = TypeVar("T")
@@ -28,6 +36,7 @@ RETRY_DELAYS = (0.1, 0.3, 1.0, 3.0, 10.0)
 _REQUESTS = 32
 _ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_VALIDATORS = ("ETag", "etag", "md5Hash", "CRC", "mtime", "created", "Last-Modified")
 
 
 def redact(text: str) -> str:
@@ -96,23 +105,40 @@ class Location:
     def __truediv__(self, name: str) -> "Location":
         child = Location(self)
         if name:
-            child.path = f"{self.path.rstrip('/')}/{name}" if self.path else name
+            path, query = self._path_and_query()
+            escaped = quote(name) if self.is_http else name
+            child.path = (f"{path.rstrip('/')}/{escaped}" if path else name) + query
             child._name = f"{self._name}/{name}"
         return child
 
     def sibling(self, name: str) -> "Location":
         """Return what a relative path names, seen from the folder that holds this file."""
         other = Location(self)
-        scheme, mark, path = self.path.rpartition("://")
-        other.path = (
-            scheme + mark + posixpath.normpath(posixpath.join(posixpath.dirname(path), name))
-        )
+        url, query = self._path_and_query()
+        scheme, mark, path = url.rpartition("://")
+        path = posixpath.normpath(posixpath.join(posixpath.dirname(path), name))
+        other.path = scheme + mark + path + query
         other._name = posixpath.join(posixpath.dirname(self._name), name)
         return other
 
     @property
     def is_local(self) -> bool:
         return isinstance(self.fs, LocalFileSystem)
+
+    @property
+    def is_http(self) -> bool:
+        return "http" in self.fs.protocol
+
+    @property
+    def is_shareable(self) -> bool:
+        """Whether a new process can open it: its file system is one that fsspec ships or knows."""
+        package = type(self.fs).__module__.partition(".")[0]
+        return package in ("fsspec", "s3fs", "gcsfs", "adlfs") and not self.is_private
+
+    def _path_and_query(self) -> tuple[str, str]:
+        """Split off the query of a signed URL, which must stay last."""
+        path, mark, query = self.path.partition("?") if self.is_http else (self.path, "", "")
+        return path, mark + query
 
     @property
     def is_private(self) -> bool:
@@ -127,7 +153,7 @@ class Location:
 
     @property
     def name(self) -> str:
-        return self.path.rstrip("/").rpartition("/")[2]
+        return self._path_and_query()[0].rstrip("/").rpartition("/")[2]
 
     def contains(self, other: "Location") -> bool:
         """Tell whether `other` is this location or lies inside it."""
@@ -140,7 +166,14 @@ class Location:
         """Return the bytes, or None if there is no such file."""
         if self.is_local and start is None and stop is None:
             return self._attempt("read", lambda: local_files.read(self.path))
-        return self._attempt("read", lambda: self.fs.cat_file(self.path, start=start, end=stop))
+        data = self._attempt("read", lambda: self.fs.cat_file(self.path, start=start, end=stop))
+        if data is None or not self.is_http or (start is None and stop is None):
+            return data
+        # A server may ignore the range, and send the whole file.
+        is_as_asked = len(data) == (stop or 0) - (start or 0)
+        if not is_as_asked and self.size() in (len(data), 0):
+            return data[start:stop] if self.size() else (self.read() or b"")[start:stop]
+        return data
 
     def prefetch(self) -> bool:
         """Ask the kernel to read a local file into its cache, and tell whether that is possible."""
@@ -243,15 +276,25 @@ class Location:
         """Map each file below this folder to a stamp that changes when the file does."""
         if self.is_local and os.path.isdir(self.path):
             return self._attempt("list", lambda: local_files.stamps(self.path)) or {}
+        if self.is_http:  # which has no folders
+            return {"": self.stamp()}
         self.fs.invalidate_cache(self.path)
         found = self._attempt("list", lambda: self.fs.find(self.path, detail=True)) or {}
-        stamps = ("ETag", "etag", "md5Hash", "CRC", "mtime", "created")
+        if isinstance(found, list):  # adlfs, when the path is a file
+            found = {self.path: self._attempt("read", lambda: self.fs.info(self.path))}
         return {
-            path.removeprefix(self.path).lstrip("/"): (
-                f"{info['size']} {next((info[key] for key in stamps if key in info), '')}"
-            )
+            path.removeprefix(self.path).lstrip("/"): f"{info['size']} {_validator(info)}"
             for path, info in sorted(found.items())
         }
+
+    def stamp(self) -> str:
+        """Return what changes when this file does: its contents' hash, if nothing else tells."""
+        info = self._attempt("read", lambda: self.fs.info(self.path))
+        if info is None:
+            return ""
+        return (
+            f"{info['size']} {_validator(info) or hashlib.sha256(self.read() or b'').hexdigest()}"
+        )
 
     def stamps(self) -> dict[str, str]:
         """Return `files` without the hidden ones that runs keep in a store."""
@@ -280,17 +323,15 @@ class Location:
             except Exception as error:  # each file system has its own family of errors
                 if absent_ok and isinstance(error, _ABSENT):
                     return None
-                lasting = isinstance(error, (*_ABSENT, PermissionError, NotImplementedError))
-                lasting |= _is_full(error) or bool(
-                    re.search("Credential|Validation", type(error).__name__)
-                )
-                if lasting or (delay := next(delays, None)) is None:
+                if _is_lasting(error) or (delay := next(delays, None)) is None:
                     raise self._failure(verb, error) from None
             time.sleep(delay)
 
     def _failure(self, verb: str, error: Exception) -> StorageError:
         fix = "Free some space" if _is_full(error) else "Check the path and your access to it"
-        kind = StorageError if self.is_local else UnreachableError
+        if is_machine_fault(error):
+            fix = "The fault is this machine's: mend it"
+        kind = StorageError if self.is_local and not is_machine_fault(error) else UnreachableError
         return kind(
             f"Cannot {verb} {self}: {self._safe(error)}. {fix}, then run the same command again."
         )
@@ -324,6 +365,21 @@ class _Ranges(io.RawIOBase):
         buffer[: len(data)] = data
         self.position += len(data)
         return len(data)
+
+
+def _validator(info: dict[str, Any]) -> str:
+    return str(next((info[key] for key in _VALIDATORS if key in info), ""))
+
+
+def _is_lasting(error: Exception) -> bool:
+    """Tell whether trying again is of no use."""
+    return (
+        isinstance(error, (*_ABSENT, PermissionError, NotImplementedError, MemoryError))
+        or _is_full(error)
+        or bool(re.search("Credential|Validation", type(error).__name__))
+        or str(error).startswith("Forbidden")  # gcsfs raises a plain OSError for a 403
+        or getattr(error, "status", None) in (401, 403)  # aiohttp's
+    )
 
 
 def _is_full(error: Exception) -> bool:

@@ -35,6 +35,10 @@ class Backend:
     def xp(self) -> Any:
         return cuda_module() if self.on_device else np
 
+    @property
+    def n_device(self) -> int:
+        return self.xp.cuda.runtime.getDeviceCount() if self.on_device else 0
+
     def batch_bytes(self, on_host: int) -> int:
         """Return the memory that one batch may take: on a device, a share of what is free."""
         if not self.on_device:
@@ -68,6 +72,8 @@ def _device_problem() -> str | None:
         cupy = cuda_module()
     except ImportError:
         return "CuPy is not installed"
+    except Exception as error:
+        return f"CuPy cannot be imported ({error})"
     try:
         if cupy.cuda.runtime.getDeviceCount() == 0:
             return "CUDA finds no device"

@@ -1,32 +1,38 @@
 """Compile the CPU twins of the CUDA kernels."""
 
+import zlib
 from collections.abc import Callable
-from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numba
 
+from gpucsem.caches import spare_folder
+
 # Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
-_QUICK_LOADING = [(0, 68)]  # it uses private methods, so only the versions that it is tested with
+
+_PACKAGE = Path(__file__).parents[1]
+SHARED_SOURCES = [
+    _PACKAGE / name
+    for name in ("backend/compiled.py", "backend/vectors.py", "flags.py", "spectra/period_sums.py")
+]
+"""What kernels take code or constants from. Numba watches only a kernel's own file."""
+
+
+def sources_digest(paths: list[Path]) -> str:
+    return f"{zlib.crc32(b''.join(path.read_bytes() for path in paths)):08x}"
+
+
+_DIGEST = sources_digest(SHARED_SOURCES)
 
 
 def cpu_kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first use, without the GIL, and cache on disk where that is possible."""
-    options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    """Compile on first use, without the GIL, and cache on disk."""
+    function.__qualname__ += f"_{_DIGEST}"  # which names the cache's files
+    compiled = numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")
     try:
-        kernel = numba.njit(cache=True, **options)(function)
+        return compiled(function)
     except RuntimeError:  # a read-only installation without a home folder
-        return numba.njit(**options)(function)
-    if numba.version_info.short in _QUICK_LOADING and hasattr(kernel, "_cache"):
-        kernel._cache.load_overload = partial(_load_quickly, kernel._cache)
-    return kernel
-
-
-def _load_quickly(cache: Any, signature: Any, context: Any) -> Any:
-    """Load cached code without importing all that numba needs for compiling, which takes 0.3 s."""
-    from numba.core.runtime import rtsys
-
-    rtsys.initialize(context)
-    with cache._guard_against_spurious_io_errors():
-        return cache._load_overload(signature, context)
+        numba.config.CACHE_DIR = spare_folder()  # type: ignore[attr-defined]
+        return compiled(function)

@@ -15,8 +15,9 @@ from gpucsem.earth.hankel import radial_grid
 from gpucsem.earth.tables import Sea, dipole_tables, table_heights
 from gpucsem.earth.wire import Antennas, wire_response
 from gpucsem.orientation.gamma import gamma_grid
+from gpucsem.spectra.periods import Periods
 from gpucsem.spectra.stack import stack_windows
-from gpucsem.spectra.windows import Trace, WindowStream
+from gpucsem.spectra.windows import BatchStream, Recording, Trace, WindowStream
 from gpucsem.wavefield.stencil import derivative_stencil
 
 Case = Callable[[Backend, int], Sequence[np.ndarray]]
@@ -57,6 +58,23 @@ def _windows(
     phasors, flags = windows_of(
         samples, edges, range(1, n_harmonic + 1), method, backend, 19 * scale
     )
+    return [phasors[flags == 0], flags]
+
+
+def _receivers(backend: Backend, scale: int) -> list[np.ndarray]:
+    """Three recordings in one launch, each with its own type, rate, start and wanted periods."""
+    random, n_period, recordings = np.random.default_rng(7), 20 * scale + 1, []
+    for dtype, length, skipped in ((np.int32, 62.5, 0), (np.int16, 50.01, 7), (np.int32, 81.0, 3)):
+        samples = random.normal(0, 3000, (2, int(length * n_period))).astype(dtype)
+        samples[0, 600:604] = 30000
+        traces = [Trace(InMemory(values), random.normal(size=3) + 1j) for values in samples]
+        periods = Periods.from_edges(length * np.arange(n_period + 1) + 30.2 - 9 * skipped)
+        recordings.append(Recording(traces, periods, length, range(skipped, n_period)))
+    stream = BatchStream(recordings, [1, 3, 5], "triangle", backend, True, 5)
+    source, source_flags = np.ones((n_period - 1, 3), complex), np.zeros(n_period - 1, np.int32)
+    with stream.batches(10 * scale, source, source_flags) as blocks:
+        parts = [(to_host(windows), to_host(flags)) for _, windows, flags in blocks]
+    phasors, flags = (np.concatenate(column, axis=1) for column in zip(*parts, strict=True))
     return [phasors[flags == 0], flags]
 
 
@@ -115,6 +133,7 @@ KERNEL_CASES: dict[str, Case] = {
     "triangle-int16": partial(_windows, np.int16, "triangle", 1),
     "triangle-float32": partial(_windows, np.float32, "triangle", 3),
     "fft-float64": partial(_windows, np.float64, "first-difference", 3),
+    "receivers": _receivers,
     "robust": partial(_stack, "robust", 15, 7),
     "robust-wide": partial(_stack, "robust", 7, 50),
     "robust-long": partial(_stack, "robust", 140, 1),

@@ -20,6 +20,10 @@ _SCENARIO = {
     "tows": [{"id": "L", "start": [-2600, -900], "end": [2600, 900]}],
     "receivers": [{"id": "A", "position": [4, 4], "heading": 250, "clock_offset": 0.03}],
 }
+_SEVERAL = _SCENARIO | {
+    "tows": [{"id": "L", "start": [-700, 0], "end": [700, 0]}],
+    "receivers": [{"id": f"R{n}", "position": [500 * n - 500, 4]} for n in range(3)],
+}
 _EARTH = {"earth.seabed_conductivity": 1.0}
 
 
@@ -39,6 +43,14 @@ def _process(settings: dict[str, Any], backend: Backend, scale: int) -> list[np.
     # Phases and relative amplitudes, so that the weak data far out count as much as the strong.
     found[:2] = found[0] / np.hypot(abs(found[0]), found[1]), np.log(found[1])
     return [*found, *(np.asarray(tree[n]) for n in ("receivers/heading", "orientation/misfit"))]
+
+
+def _stack_several(backend: Backend, scale: int) -> list[np.ndarray]:
+    """Stack receivers together, each over the part of the tow that is in its range."""
+    gpucsem.simulate_survey(_SEVERAL, survey := _path("several"))
+    options: dict[str, Any] = {"backend": backend.name, "until": "stack", "overwrite": True}
+    tree = gpucsem.process(survey, _path("out"), {"input.max_offset": 600}, **options)
+    return [np.asarray(tree[f"tows/L/{name}"]) for name in ("field", "sigma", "flags", "windows")]
 
 
 @cache
@@ -106,6 +118,7 @@ STAGE_CASES: dict[str, Case] = {
             "orientation.method": "gamma",
         },
     ),
+    "stack-several": _stack_several,
     "process-mean": partial(_process, {"stack.method": "mean"}),
     **{f"separate-{method}": partial(_separate, method) for method in METHODS},
     "mdd-2d": partial(_mdd, "2d", "space"),

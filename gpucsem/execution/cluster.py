@@ -2,17 +2,18 @@
 
 import logging
 import pickle
-import threading
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import gpucsem
 from gpucsem.backend import Backend, select_backend
 from gpucsem.config import RunSettings
-from gpucsem.errors import BackendError, GpucsemError
+from gpucsem.errors import BackendError, GpucsemError, stopped
+from gpucsem.execution.processes import device_environment
+from gpucsem.execution.tasks import Done, Lines, Task, Unit, load_task, run_for_command
 from gpucsem.location import redact
 
 try:
@@ -23,13 +24,18 @@ except ImportError:
 log = logging.getLogger(__name__)
 
 _ATTEMPTS = 3  # for each of which the scheduler has already tried several workers
-_CONNECT_SECONDS, _DEVICE_THREADS = 20, 8
-_LOCAL = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
+_CONNECT_SECONDS, _DEVICE_THREADS = 20, 4
+_LOCAL = {
+    "processes": True,
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "silence_logs": logging.CRITICAL,
+}
 
 
 @contextmanager
 def open_cluster(options: RunSettings, backend: Backend, cores: int) -> Iterator["Cluster"]:
-    """Join the settings' scheduler, or start a local cluster: on GPUs, one worker a device."""
+    """Join the settings' scheduler, or start a local cluster whose workers share the GPUs."""
     with ExitStack() as stack:
         address = options.scheduler
         if address is None:
@@ -48,24 +54,29 @@ def open_cluster(options: RunSettings, backend: Backend, cores: int) -> Iterator
 
 
 def _local_cluster(backend: Backend, workers: int, threads: int) -> Any:
-    sizes = {"n_workers": workers, "threads_per_worker": threads}
-    if not backend.on_device:
-        return distributed.LocalCluster(**sizes, **_LOCAL, processes=True)
-    sizes["threads_per_worker"] = min(threads, _DEVICE_THREADS)
-    if workers > (devices := backend.xp.cuda.runtime.getDeviceCount()):
-        raise BackendError(f"Each worker needs a GPU of its own, and there are {devices}.")
-    try:
-        from dask_cuda import LocalCUDACluster
-    except ImportError:
-        raise BackendError(
-            "Workers on GPUs need the extra [dask-cuda]. Install it, or give --backend numpy."
-        ) from None
-    return LocalCUDACluster(**sizes, **_LOCAL)
+    if not (n_device := backend.n_device):
+        return distributed.LocalCluster(n_workers=workers, threads_per_worker=threads, **_LOCAL)
+
+    class SharingDevices(distributed.LocalCluster):
+        def new_worker_spec(self) -> dict[Any, Any]:
+            ((number, spec),) = super().new_worker_spec().items()
+            own = {"env": device_environment(number, n_device)}
+            return {number: spec | {"options": spec["options"] | own}}
+
+    threads = min(threads, _DEVICE_THREADS)
+    cluster = SharingDevices(n_workers=0, threads_per_worker=threads, memory_limit=0, **_LOCAL)
+    cluster.scale(workers)  # as only workers that are added get their own spec
+    cluster.wait_for_workers(workers)
+    return cluster
 
 
 class Cluster:
     def __init__(self, client: Any) -> None:
         self.client = client
+
+    @property
+    def width(self) -> int:
+        return max(1, sum(self.client.nthreads().values()))
 
     def backend(self, wanted: str) -> Backend:
         """Choose on the workers, as the machine that runs the command may have no GPU."""
@@ -84,14 +95,16 @@ class Cluster:
         log.info("Backend: %s, on %d workers", name, len(found))
         return Backend(name)
 
-    def run(self, task: Callable[..., str], units: Sequence[tuple]) -> Iterator[tuple[tuple, str]]:
-        """Yield each unit and what `task` returns, as they finish."""
-        if not units:
+    def run(
+        self, task: Task, chains: Sequence[tuple[Unit, ...]]
+    ) -> Iterator[tuple[tuple[Unit, ...], dict[Unit, Done]]]:
+        """Yield each chain of units and what `task` returns for it, as they finish."""
+        if not chains:
             return
         # As a task of its own it is sent once, and survives the loss of any worker.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            shared = self.client.submit(pickle.loads, pickle.dumps(task), pure=False)
+            shared = self.client.submit(load_task, pickle.dumps(task), pure=False)
         attempts: Counter[tuple] = Counter()
         running: dict[Any, tuple] = {}
         queue = distributed.as_completed(loop=self.client.loop)
@@ -105,16 +118,16 @@ class Cluster:
             queue.update(futures)
             attempts.update(batch)
 
-        submit(units)
+        submit(chains)
         try:
             for future in queue:
-                unit = running.pop(future)
+                chain = running.pop(future)
                 try:
                     result, lines = future.result()
                 except distributed.KilledWorker:
-                    if attempts[unit] >= _ATTEMPTS:
+                    if attempts[chain] >= _ATTEMPTS:
                         raise _stopped("Workers keep dying, perhaps for lack of memory") from None
-                    submit([unit])
+                    submit([chain])
                     continue
                 except (distributed.CancelledError, OSError) as error:
                     raise _stopped(f"The cluster failed ({redact(str(error)):.200})") from None
@@ -122,38 +135,19 @@ class Cluster:
                     future.release()  # or it would be repeated when its worker is lost
                 for level, line in lines:
                     log.log(level, "%s", line)
-                yield unit, result
+                yield chain, result
         finally:
             for future in (*running, shared):
                 future.release()
 
 
 def _stopped(cause: str) -> GpucsemError:
-    return GpucsemError(f"{cause}. Finished work is kept: run the same command again.")
+    return GpucsemError(stopped(cause))
 
 
 def _describe_worker(backend: str) -> tuple[str, str]:
     return gpucsem.__version__, select_backend(backend).name
 
 
-class _Lines(logging.Handler):
-    """Collects what the creating thread logs."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.thread = threading.get_ident()
-        self.lines: list[tuple[int, str]] = []
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if record.thread == self.thread:
-            self.lines.append((record.levelno, record.getMessage()))
-
-
-def _on_worker(unit: bytes, task: Callable[..., str]) -> tuple[str, list[tuple[int, str]]]:
-    logger, handler = logging.getLogger("gpucsem"), _Lines()
-    logger.setLevel(logging.INFO)
-    logger.addHandler(handler)
-    try:
-        return task(*pickle.loads(unit)), handler.lines
-    finally:
-        logger.removeHandler(handler)
+def _on_worker(chain: bytes, task: Task) -> tuple[dict[Unit, Done], Lines]:
+    return run_for_command(task, pickle.loads(chain))

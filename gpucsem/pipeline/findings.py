@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -106,11 +107,15 @@ class SurveyFindings:
         number = self.tows.index(name)
         return {k: v if k in _OF_SURVEY else v[number] for k, v in self.shared.items()}
 
+    @cached_property
+    def _numbers(self) -> dict[str, int]:
+        return {name: number for number, name in enumerate(self.rows)}
+
     def calibration(self, receiver: str, tow: str) -> Calibration:
         row = self.rows[receiver]
         if self.stray is None or tow not in self.tows:
             return Calibration(row, {})
-        stray = self.stray[list(self.rows).index(receiver), self.tows.index(tow)]
+        stray = self.stray[self._numbers[receiver], self.tows.index(tow)]
         return Calibration(row, self.of_tow(tow), tuple(stray.tolist()))
 
     def column(self, key: str) -> np.ndarray:

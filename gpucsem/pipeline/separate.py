@@ -14,11 +14,11 @@ from gpucsem.backend import Backend, to_host
 from gpucsem.config import Settings
 from gpucsem.conventions import COMPLEX_NAN, COMPONENTS, to_frame
 from gpucsem.errors import InputError, SettingsError
-from gpucsem.execution.runner import Runner
+from gpucsem.execution.runner import Runner, Work
 from gpucsem.flags import DOUBTFUL, DataFlag
 from gpucsem.location import Location, PathOrUrl
 from gpucsem.pipeline.findings import SurveyFindings, warn_of_unapplied
-from gpucsem.store import results
+from gpucsem.store import nodes, results
 from gpucsem.store.journal import Journal
 from gpucsem.store.output import open_output
 from gpucsem.store.survey import digest
@@ -34,6 +34,8 @@ _SHORT_OFFSET = 6  # skin depths
 _PARTS = ("field", "up", "down")
 _SIGMAS = ("sigma", "up_sigma", "down_sigma")
 _TYPES = dict.fromkeys(_PARTS, complex) | dict.fromkeys(_SIGMAS, float) | {"flags": np.uint32}
+
+_SECONDS_A_VALUE, _SERIAL = 2e-6, 0.3  # of one core, and the share that holds the GIL
 
 
 def run_separate(
@@ -61,7 +63,7 @@ def run_separate(
         for name, data in store.tows(store.tow_ids).items()
     }
     used = {"method": method, "side": side, "conductivity": conductivity}
-    job = digest([store.root.stamps(), used, settings.sections("separate")])
+    job = digest([nodes.stamps(store.root), used, settings.sections("separate")])
     with open_output(out, store.root) as output:
         if output.holds(job, overwrite):
             return
@@ -72,13 +74,15 @@ def run_separate(
         warn_of_unapplied(store, unapplied, "The separated fields carry those errors.")
         with runner.started(output.journal, store.root):
             writer = _Writer(tows, output.build, output.journal, runner.backend)
+            n_value = sum(tow.data["field"].size for tow in tows.values())
+            runner.expect(Work(_SECONDS_A_VALUE * n_value, _SERIAL))
             runner.run("Prepared", writer.prepare, [(name,) for name in tows])
             slabs = [
                 (name, start)
                 for name, tow in tows.items()
                 for start in range(0, tow.data.sizes["source"], tow.slab)
             ]
-            runner.run("Separated", writer.split, slabs, "{} from source {}", large=True)
+            runner.run("Separated", writer.split, slabs, "{} from source {}")
         kept = store.passed_on(f"gpucsem {__version__} separate {store.root}")
         output.commit("results", kept | {"separation": used, "job": job})
 

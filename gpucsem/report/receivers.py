@@ -12,7 +12,7 @@ import xarray as xr
 from gpucsem.conventions import angle_difference, signed_offset
 from gpucsem.earth.layered import Seabed
 from gpucsem.errors import StorageError
-from gpucsem.flags import DataFlag, ReceiverFlag
+from gpucsem.flags import NEVER_STACKED, DataFlag, ReceiverFlag
 from gpucsem.pipeline.findings import SurveyFindings
 from gpucsem.pipeline.process.stacked import Block, StackedTow, passage_on
 from gpucsem.report.diagnostics import closest_approach, noise_and_range
@@ -81,7 +81,7 @@ def _describe(
         except StorageError as error:
             own.error = str(error)
             continue
-        recorded = block["flags"] & int(DataFlag.NOT_RECORDED) == 0
+        recorded = block["flags"] & int(NEVER_STACKED) == 0
         if recorded.any():
             own.lost = max(own.lost, np.mean(block["flags"][recorded] & int(_SPOILED) > 0))
         if np.isfinite(block["field"]).any():

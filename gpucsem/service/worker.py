@@ -23,6 +23,8 @@ class _ProgressRecorder(logging.Handler):
         super().__init__()
         self.jobs, self.job = jobs, job
         self.stage, self.began, self.first, self.recorded = "", 0.0, 0, 0.0
+        self.record = Location(jobs.files(job)) / "reached.json"
+        self.reached: dict[str, int] = json.loads(self.record.read() or b"{}")
 
     def emit(self, record: logging.LogRecord) -> None:
         if not (progress := getattr(record, "progress", None)):
@@ -35,7 +37,10 @@ class _ProgressRecorder(logging.Handler):
         self.recorded, count = now, progress.done - self.first
         left = (now - self.began) / count * (progress.total - progress.done) if count else None
         self.jobs.update(self.job, "running", **vars(progress), seconds_left=left)
-        if count:  # a job that gets further each time is never given up
+        if count and progress.done > self.reached.get(progress.stage, 0):
+            # A job that gets further than ever before is not given up.
+            self.reached[progress.stage] = progress.done
+            self.record.write(json.dumps(self.reached).encode())
             self.jobs.update(self.job, crashes=0)
 
 

@@ -39,7 +39,10 @@ class FirstDifference:
         """
         xp = array_module(samples)
         differences = xp.diff(samples.astype(np.float64))
+        # cuFFT may mix the rows of a batch, so a NaN could spoil its neighbours too.
+        finite = xp.isfinite(differences)
         index = (periods.first[:-1] - periods.first[0])[:, None] + xp.arange(self.count)
-        spectra = xp.fft.rfft(differences[index], axis=-1)[:, self.bins]
+        spectra = xp.fft.rfft(xp.where(finite, differences, 0.0)[index], axis=-1)[:, self.bins]
         parts = xp.concatenate([spectra.real, spectra.imag], axis=1)
+        parts = xp.where(finite[index].all(axis=1, keepdims=True), parts, np.nan)
         return parts @ self.post_darkening * xp.exp(1j * periods.lag[:-1, None] * self.angles)

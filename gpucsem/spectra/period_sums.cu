@@ -1,11 +1,17 @@
-// Cast, Fourier sums and health check of each period, in one pass. Twin: period_sums.py.
+// Cast, Fourier sums and health check of each period of many series. Twin: period_sums.py.
 //
-// A block takes 16 periods and 8 harmonics, with one thread for each pair. Tiles of samples and
-// weights go through shared memory, so that a warp reads 32 neighbouring values at a time.
+// A block takes 16 periods of one series and 8 harmonics, with one thread for each pair. As on the
+// CPU, a period is folded about its middle, which halves the arithmetic. Tiles of folded samples
+// and of weights go through shared memory, so that a warp reads 32 neighbouring values at a time.
+// The thread that loads a sample also checks it, once and in its stored type.
 
 #define PERIODS 16
 #define ROWS 8
 #define TILE 32
+#define LINES (THREADS / TILE)
+
+enum Span { SERIES, RECORDING, OFFSET, BEGIN, END, N_SPAN };
+enum Health { LOW, HIGH, FLAT, FLAT_TOP, N_HEALTH };
 
 __device__ void check(const sample_t* x, long long n, long long stretch, double low, double high,
                       double* health) {
@@ -14,7 +20,7 @@ __device__ void check(const sample_t* x, long long n, long long stretch, double 
         const long long at = begin < n - size ? begin : n - size;
         long long j = 1;
         while (j < size && x[at + j] == x[at]) j++;
-        if (j == size) health[2] = 1.0;
+        if (j == size) health[FLAT] = 1.0;
     }
 
     const double steep = fmax(low == floor(low) ? 256.0 : 0.0, (high - low) / 200);
@@ -27,61 +33,108 @@ __device__ void check(const sample_t* x, long long n, long long stretch, double 
         const double top = x[j - 1];
         if (run >= 3 && j > run && (top == low || top == high) &&
             fabs(top - x[j]) + fabs(top - x[j - run - 1]) > steep)
-            health[3] = top;
+            health[FLAT_TOP] = top;
         run = 1;
     }
 }
 
-extern "C" __global__ void __launch_bounds__(THREADS, 4)
-period_sums(const sample_t* samples, const long long* first, const double* table,
-            long long n_period, long long n_row, long long n_table, long long stretch,
-            double* sums, double* health) {
-    __shared__ double x[PERIODS][TILE + 1];  // the extra column avoids bank conflicts
-    __shared__ double weight[ROWS * 4][TILE + 1];  // as does keeping the rows adjacent
+struct Extremes {
+    sample_t low, high;
+    bool has_triple;
+
+    __device__ void join(sample_t other_low, sample_t other_high) {
+        low = other_low < low ? other_low : low;
+        high = other_high > high ? other_high : high;
+    }
+    // Take in sample j of the n at x, and return it.
+    __device__ double take(const sample_t* x, long long j, long long n) {
+        const sample_t value = x[j];
+        join(value, value);
+        has_triple |= j + 2 < n && value == x[j + 1] && value == x[j + 2];
+        return (double)value;
+    }
+};
+
+extern "C" __global__ void __launch_bounds__(THREADS, 2)
+period_sums(const sample_t* samples, const long long* spans, const long long* firsts,
+            const double* tables, const long long* cores, long long n_period, long long n_row,
+            long long n_table, double* sums, double* health) {
+    __shared__ double even[PERIODS][TILE + 1], odd[PERIODS][TILE + 1];  // + 1: no bank conflicts
+    __shared__ double weight[ROWS * 4][TILE + 1];
+    __shared__ Extremes partial[PERIODS][TILE];
 
     const long long row_blocks = (n_row + ROWS - 1) / ROWS;
-    const long long period0 = blockIdx.x / row_blocks * PERIODS;
+    const long long period_blocks = (n_period + PERIODS - 1) / PERIODS;
     const long long row0 = blockIdx.x % row_blocks * ROWS;
+    const long long period0 = blockIdx.x / row_blocks % period_blocks * PERIODS;
+    const long long* span = spans + blockIdx.x / row_blocks / period_blocks * N_SPAN;
+    const long long* first = firsts + span[RECORDING] * (n_period + 1);
+    const double* table = tables + span[RECORDING] * n_row * 4 * n_table;
+    const long long begin = span[BEGIN], end = span[END], core = cores[span[RECORDING]];
+    if (period0 >= end || period0 + PERIODS <= begin) return;  // the whole block
+    const long long half = core / 2, origin = span[OFFSET] - first[begin];
     const int p = threadIdx.x / ROWS, r = threadIdx.x % ROWS;
     const int line = threadIdx.x / TILE, lane = threadIdx.x % TILE;
-    const long long period = period0 + p, row = row0 + r;
-    const long long count = period < n_period ? first[period + 1] - first[period] : 0;
 
-    double sum[4] = {0.0, 0.0, 0.0, 0.0}, low = 0.0, high = 0.0, last = 0.0;
-    int run = 0;
-    bool has_triple = count < 3;
-    for (long long tile = 0; tile < n_table; tile += TILE) {
+    Extremes seen[PERIODS / LINES];
+#pragma unroll
+    for (int n = 0; n < PERIODS / LINES; n++) {
+        const long long k = period0 + line + n * LINES;
+        const sample_t start = k >= begin && k < end ? samples[origin + first[k]] : (sample_t)0;
+        seen[n] = {start, start, false};
+    }
+
+    double sum[4] = {0.0, 0.0, 0.0, 0.0};
+    for (long long tile = 0; tile < half; tile += TILE) {
         const long long j = tile + lane;
-        for (int i = line; i < PERIODS; i += THREADS / TILE) {
-            const long long k = period0 + i;
-            const bool inside = k < n_period && j < first[k + 1] - first[k];
-            x[i][lane] = inside ? (double)samples[first[k] - first[0] + j] : 0.0;
+#pragma unroll
+        for (int n = 0; n < PERIODS / LINES; n++) {
+            const long long k = period0 + line + n * LINES;
+            double late = 0.0, early = 0.0;
+            if (k >= begin && k < end && j < half) {
+                const sample_t* x = samples + origin + first[k];
+                late = seen[n].take(x, half + j, first[k + 1] - first[k]);
+                early = seen[n].take(x, half - 1 - j, first[k + 1] - first[k]);
+            }
+            even[line + n * LINES][lane] = late + early, odd[line + n * LINES][lane] = late - early;
         }
-        for (int i = line; i < ROWS * 4; i += THREADS / TILE) {
+        for (int i = line; i < ROWS * 4; i += LINES) {
             const long long at = row0 * 4 + i;
-            const bool inside = at < n_row * 4 && j < n_table;
-            weight[i % 4 * ROWS + i / 4][lane] = inside ? table[at * n_table + j] : 0.0;
+            const bool inside = at < n_row * 4 && j < half;
+            weight[i % 4 * ROWS + i / 4][lane] = inside ? table[at * n_table + half + j] : 0.0;
         }
         __syncthreads();
-        if (tile == 0) low = high = x[p][0];
-        for (int i = 0; i < TILE && tile + i < count; i++) {
-            const double value = x[p][i];
-            for (int c = 0; c < 4; c++) sum[c] += value * weight[c * ROWS + r][i];
-            low = fmin(low, value);
-            high = fmax(high, value);
-            run = value == last ? run + 1 : 1;
-            last = value;
-            has_triple |= run >= 3;
+        for (int i = 0; i < TILE; i++) {  // cos and j sin are even; sin and j cos are odd
+            sum[0] += even[p][i] * weight[r][i], sum[3] += even[p][i] * weight[3 * ROWS + r][i];
+            sum[1] += odd[p][i] * weight[ROWS + r][i], sum[2] += odd[p][i] * weight[2 * ROWS + r][i];
         }
         __syncthreads();
     }
+#pragma unroll
+    for (int n = 0; n < PERIODS / LINES; n++) partial[line + n * LINES][lane] = seen[n];
+    __syncthreads();
 
-    if (period >= n_period || row >= n_row) return;
-    for (int c = 0; c < 4; c++) sums[(period * n_row + row) * 4 + c] = sum[c];
+    const long long period = period0 + p, row = row0 + r;
+    if (period < begin || period >= end || row >= n_row) return;
+    const sample_t* x = samples + origin + first[period];
+    const long long count = first[period + 1] - first[period];
+    const long long out = span[SERIES] * n_period + period;
+    Extremes whole = partial[p][0];
+    for (long long j = core; j < count; j++) {  // the few samples past the fold
+        const double value = whole.take(x, j, count);
+        for (int c = 0; c < 4; c++) sum[c] += value * table[(row * 4 + c) * n_table + j];
+    }
+    for (int c = 0; c < 4; c++) sums[(out * n_row + row) * 4 + c] = sum[c];
     if (row != 0) return;
-    health += period * 4;
-    health[0] = low, health[1] = high, health[2] = 0.0, health[3] = nan("");
+
+    for (int i = 1; i < TILE; i++) {
+        whole.join(partial[p][i].low, partial[p][i].high);
+        whole.has_triple |= partial[p][i].has_triple;
+    }
+    health += out * N_HEALTH;
+    health[LOW] = whole.low, health[HIGH] = whole.high;
+    health[FLAT] = 0.0, health[FLAT_TOP] = nan("");
     // The check reads its period again, uncoalesced, but finds nothing without three equal samples.
-    if (has_triple)
-        check(samples + (first[period] - first[0]), count, stretch, low, high, health);
+    if (whole.has_triple || count < 3)
+        check(x, count, core / 16 > 16 ? core / 16 : 16, whole.low, whole.high, health);
 }

@@ -6,13 +6,15 @@ float64, which holds a count of 2³¹ beside a noise of one count.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gpucsem.backend import array_module
+from gpucsem.backend import array_module, to_host
 from gpucsem.backend.compiled import cpu_kernel
 from gpucsem.backend.kernels import SAMPLE_TYPES, blocks_for, launch
 from gpucsem.backend.vectors import TILE_COLUMNS, TILE_ROWS, multiply_tile
@@ -68,6 +70,44 @@ class Basis:
         return (self.core - 1) / 2
 
 
+shared_basis = lru_cache(maxsize=64)(Basis.build)
+"""A host basis for a length and a tuple of harmonics, built once for all a receiver's tows."""
+
+
+class Bases:
+    """Several recordings' host bases in `each`. On a device, also their arrays, stacked there.
+
+    Attributes
+    ----------
+    cores : int64 (n_recording,)
+    shapes : (n_recording, 2)
+        `Basis.centre` and `Basis.length`.
+    angles, tables, running
+        As in `Basis`, padded to the longest period.
+    """
+
+    def __init__(self, each: Sequence[Basis], xp: Any) -> None:
+        self.each = each
+        if xp is np:
+            return
+        longest = max(basis.table.shape[2] for basis in each)
+        pads = [[(0, 0), (0, 0), (0, longest - basis.table.shape[2])] for basis in each]
+        self.cores = xp.asarray(np.array([basis.core for basis in each], np.int64))
+        self.shapes = xp.asarray(np.array([(basis.centre, basis.length) for basis in each], float))
+        self.angles = xp.asarray(np.array([basis.angles for basis in each]))
+        self.tables, self.running = (
+            xp.asarray(
+                np.array([np.pad(getattr(b, key), pad) for b, pad in zip(each, pads, strict=True)])
+            )
+            for key in ("table", "running")
+        )
+
+    @classmethod
+    def of_one(cls, basis: Basis, xp: Any) -> "Bases":
+        arrays = map(to_host, (basis.angles, basis.table, basis.running))
+        return cls([Basis(basis.length, basis.core, *arrays)], xp)
+
+
 def period_sums(samples: Array, first: Array, basis: Basis, sums: Array, health: Array) -> None:
     """Sum the periods of one channel.
 
@@ -81,16 +121,38 @@ def period_sums(samples: Array, first: Array, basis: Basis, sums: Array, health:
     health : float64 array, (n_period, 4)
         Output.
     """
-    n_period, n_row = sums.shape[:2]
-    stretch = max(16, basis.core // 16)
-    if array_module(samples) is np:
+    xp = array_module(samples)
+    if xp is np:
+        stretch = max(16, basis.core // 16)
         _period_sums(samples, first, basis.table, basis.core, stretch, sums, health)
         return
+    whole = np.array([[0, 0, 0, 0, len(sums)]])
+    period_sums_on_device(samples, whole, first, Bases.of_one(basis, xp), sums[None], health[None])
+
+
+def period_sums_on_device(
+    samples: Array, spans: np.ndarray, first: Array, bases: Bases, sums: Array, health: Array
+) -> None:
+    """Sum periods of many series in one launch. `sums` and `health` have an axis of series first.
+
+    Parameters
+    ----------
+    spans : (n_span, 5), on the host
+        The series; its recording; where in `samples` it starts; its first period, and one past
+        its last.
+    first : int64 array, (n_recording, n_period + 1)
+    """
+    _, n_period, n_row, _ = sums.shape
     blocks = blocks_for(n_period, _PERIODS_PER_BLOCK) * blocks_for(n_row, _HARMONICS_PER_BLOCK)
-    launch(
-        KERNEL, blocks, samples, first, basis.table, n_period, n_row, basis.table.shape[2],
-        stretch, sums, health, sample_type=SAMPLE_TYPES[samples.dtype],
-    )  # fmt: skip
+    inputs = (
+        array_module(samples).asarray(spans.astype(np.int64)),
+        first,
+        bases.tables,
+        bases.cores,
+    )
+    sizes = (n_period, n_row, bases.tables.shape[-1])
+    kind = SAMPLE_TYPES[samples.dtype]
+    launch(KERNEL, len(spans) * blocks, samples, *inputs, *sizes, sums, health, sample_type=kind)
 
 
 @cpu_kernel

@@ -1,41 +1,127 @@
 """Flag the periods that must not enter a stack: an all-zero stretch would win any robust fit."""
 
+import math
+from pathlib import Path
+from typing import Any
+
 import numpy as np
 
-from gpucsem.backend import array_module
+from gpucsem.backend.compiled import cpu_kernel
+from gpucsem.backend.kernels import blocks_for, launch
 from gpucsem.conventions import Array
 from gpucsem.flags import DataFlag
 from gpucsem.spectra.period_sums import FLAT, FLAT_TOP, HIGH, LOW
 
+KERNEL = Path(__file__).with_suffix(".cu")
+_NOT_RECORDED, _NOT_FINITE = int(DataFlag.NOT_RECORDED), int(DataFlag.NOT_FINITE)
+_CLIPPED, _DEAD = int(DataFlag.CLIPPED), int(DataFlag.DEAD)
 _AMPLITUDE_JUMP = 0.03
 _OFF_FRACTION = 0.05
 
 
-def screen_periods(sums: Array, health: Array, rails: Array, detect_flat: bool) -> Array:
-    """Return `DataFlag` bits as int32 (n_channel, n_period).
+class Screen:
+    """Flags the windows of consecutive blocks, each of which begins with a stack.
+
+    A flat top shows where a rail is, and a period that only touches that value clips too. A rail
+    counts from the stack that shows it until one shows another, wherever the blocks are cut.
 
     Parameters
     ----------
-    sums, health : arrays, (n_channel, n_period, ...)
-        From `period_sums`.
-    rails : array, (n_channel, 2)
-        The counts at or beyond which a channel clips, low and high.
+    rails : (n_series, 2)
+        The counts at or beyond which a channel is known to clip, low and high.
+    shape : (n_recording, n_channel)
+    overlap : int
+        The periods in a window, less one.
+    size : int
+        The windows in a stack.
     """
-    xp = array_module(sums)
-    low, high = health[..., LOW], health[..., HIGH]
-    finite = xp.isfinite(sums[:, :, 0, 0])
-    clipped = (low <= rails[:, :1]) | (high >= rails[:, 1:])
-    flags = xp.where(finite, 0, int(DataFlag.NOT_FINITE))
+
+    def __init__(
+        self,
+        rails: np.ndarray,
+        shape: tuple[int, int],
+        overlap: int,
+        size: int,
+        detect_flat: bool,
+        xp: Any,
+    ) -> None:
+        self.xp, self.shape, self.options = xp, shape, (overlap, size, int(detect_flat))
+        self.rails, self.learnt = xp.asarray(rails), xp.asarray(np.full(rails.shape, np.nan))
+
+    def flags(
+        self, sums: Array, health: Array, recorded: np.ndarray, source_flags: np.ndarray
+    ) -> Array:
+        """Return `DataFlag` bits as int32 (n_recording, n_window, n_channel).
+
+        `sums` and `health` are from `period_sums`, by series. `recorded` (n_series, 2) has the
+        start and stop of the periods that they hold, and `source_flags` is over windows.
+        """
+        xp, (n_recording, n_channel), n_window = self.xp, self.shape, len(source_flags)
+        flags = xp.empty((n_recording, n_window, n_channel), np.int32)
+        source = xp.asarray(np.ascontiguousarray(source_flags, np.int32))
+        inputs = (sums, health, xp.asarray(recorded), self.rails, source)
+        if xp is np:
+            _screen(*inputs, *self.options, self.learnt, flags)
+            return flags
+        by_stack = xp.empty((len(sums), blocks_for(n_window, self.options[1]), 2))
+        sizes = (n_channel, *sums.shape[1:3])
+        launch(KERNEL, len(sums), *inputs, *sizes, *self.options, self.learnt, flags, by_stack)
+        return flags
+
+
+@cpu_kernel
+def _period_flags(
+    total: float, health: Array, rails: Array, learnt: Array, detect_flat: int
+) -> int:
+    if not math.isfinite(total):
+        return _NOT_FINITE
+    low, high, top = health[LOW], health[HIGH], health[FLAT_TOP]
+    clipped = low <= rails[0] or high >= rails[1]
     if detect_flat:
-        # A flat top shows where a rail is; a period that only touches that value clips too.
-        top = health[..., FLAT_TOP]
-        ceiling = xp.where(top == high, top, -np.inf).max(axis=1, keepdims=True)
-        floor = xp.where(top == low, top, np.inf).min(axis=1, keepdims=True)
-        clipped = clipped | xp.isfinite(top) | (high == ceiling) | (low == floor)
-        dead = (health[..., FLAT] > 0) & (~clipped | (low == high) | (top == 0))
-        flags = flags | xp.where(dead & finite, int(DataFlag.DEAD), 0)
-        clipped = clipped & ~dead
-    return (flags | xp.where(clipped & finite, int(DataFlag.CLIPPED), 0)).astype(np.int32)
+        clipped = clipped or math.isfinite(top) or low == learnt[0] or high == learnt[1]
+        if health[FLAT] > 0 and (not clipped or low == high or top == 0):
+            return _DEAD
+    return _CLIPPED if clipped else 0
+
+
+@cpu_kernel
+def _screen(
+    sums: Array,
+    health: Array,
+    recorded: Array,
+    rails: Array,
+    source_flags: Array,
+    overlap: int,
+    size: int,
+    detect_flat: int,
+    learnt: Array,
+    flags: Array,
+) -> None:
+    """The twin of screening.cu."""
+    _, n_window, n_channel = flags.shape
+    bits = np.empty(size + overlap, np.int32)
+    for series in range(len(sums)):
+        begin, end, own = recorded[series, 0], recorded[series, 1], health[series]
+        known, seen = rails[series], learnt[series]
+        for start in range(0, n_window, size):
+            stop = min(start + size, n_window)
+            lower, upper = np.inf, -np.inf
+            for k in range(max(start, begin), min(stop + overlap, end)):
+                if own[k, FLAT_TOP] == own[k, LOW]:
+                    lower = min(lower, own[k, LOW])
+                if own[k, FLAT_TOP] == own[k, HIGH]:
+                    upper = max(upper, own[k, HIGH])
+            seen[0] = lower if math.isfinite(lower) else seen[0]
+            seen[1] = upper if math.isfinite(upper) else seen[1]
+            for k in range(start, stop + overlap):
+                bits[k - start] = _NOT_RECORDED
+                if begin <= k < end:
+                    bits[k - start] = _period_flags(
+                        sums[series, k, 0, 0], own[k], known, seen, detect_flat
+                    )
+            for w in range(start, stop):
+                joined = source_flags[w] | bits[w - start] | bits[w - start + overlap]
+                flags[series // n_channel, w, series % n_channel] = joined
 
 
 def source_is_off(current: np.ndarray) -> np.ndarray:

@@ -1,9 +1,10 @@
 // Mean, median and robust stacks with their errors. Twin: stack_cpu.py; method: stack.py.
 //
-// A block takes one stack, and a thread one series (a channel's harmonic), so neighbouring
+// A warp takes one stack, and a thread one series (a channel's harmonic), so neighbouring
 // threads read neighbouring phasors. Work space is global memory, which sets no limit on the
-// number of windows; each block keeps to its own part of it.
+// number of windows; each warp keeps to its own part of it.
 
+#define WARP 32
 #define ROBUST 0
 #define MEAN 1
 #define MEDIAN 2
@@ -150,12 +151,15 @@ __device__ void score(Series& s, bool refit) {
 }
 
 extern "C" __global__ void __launch_bounds__(THREADS, 2)
-stack(const double2* windows, const int* flags, long long n_channel, long long n_harmonic,
-      long long n_window, long long method, double rho, double width, double2* value,
+stack(const double2* windows, const int* flags, long long n_stack, long long n_channel,
+      long long n_harmonic, long long n_window, long long method, double rho, double width,
+      double2* value,
       double* sigma, double* correlation, double* spread, int* count, int* flags_out,
       double2* residual, double* work, double* keep) {
-    const int size = (int)n_window;
-    const long long n_series = n_channel * n_harmonic, k = blockIdx.x;
+    const long long k = (long long)blockIdx.x * (THREADS / WARP) + threadIdx.x / WARP;
+    // A warp past the last stack has nothing to do, but must still come to the barriers.
+    const int size = k < n_stack ? (int)n_window : 0, lane = threadIdx.x % WARP;
+    const long long n_series = k < n_stack ? n_channel * n_harmonic : 0;
     const long long base = k * size * n_series;
     flags += k * size * n_channel;
     keep += k * size;
@@ -166,13 +170,13 @@ stack(const double2* windows, const int* flags, long long n_channel, long long n
     };
 
     for (int attempt = 0; method == ROBUST && attempt < 3; attempt++) {
-        for (long long i = threadIdx.x; i < n_series; i += THREADS) {
+        for (long long i = lane; i < n_series; i += WARP) {
             Series s = series(i);
             if (attempt == 0) median_line(s, 0, true), median_line(s, 1, true);
             score(s, attempt > 0);
         }
         __syncthreads();
-        for (int w = threadIdx.x; w < size; w += THREADS) {
+        for (int w = lane; w < size; w += WARP) {
             double total = 0.0, voters = 0.0;
             for (long long i = 0; i < n_series; i++) total += work[base + w * n_series + i];
             for (long long c = 0; c < n_channel; c++)
@@ -185,7 +189,7 @@ stack(const double2* windows, const int* flags, long long n_channel, long long n
         __syncthreads();
     }
 
-    for (long long i = threadIdx.x; i < n_series; i += THREADS) {
+    for (long long i = lane; i < n_series; i += WARP) {
         Series s = series(i);
         double2 middle = {0.0, 0.0};
         if (method == MEDIAN) middle = {median_line(s, 0, false), median_line(s, 1, false)};
@@ -230,7 +234,7 @@ stack(const double2* windows, const int* flags, long long n_channel, long long n
     }
     __syncthreads();
 
-    for (long long i = threadIdx.x; i < n_series; i += THREADS) {
+    for (long long i = lane; i < n_series; i += WARP) {
         double cross = 0.0, norm = 0.0;
         if (i + n_harmonic < n_series) {
             for (int w = 0; w < size; w++) {

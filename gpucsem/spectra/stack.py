@@ -12,6 +12,7 @@ The result is the fitted line at the stack's centre, or the parabola where curva
 ``mean`` and ``median`` are those of Myer et al. (2011), with errors from a linear trend.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -19,12 +20,13 @@ from pathlib import Path
 import numpy as np
 
 from gpucsem.backend import array_module
-from gpucsem.backend.kernels import launch
+from gpucsem.backend.kernels import THREADS, blocks_for, launch
 from gpucsem.conventions import Array
 from gpucsem.spectra.stack_cpu import MEAN, MEDIAN, ROBUST, stack_on_cpu
 
 KERNEL = Path(__file__).with_suffix(".cu")
 METHODS = {"robust": ROBUST, "mean": MEAN, "median": MEDIAN}
+_STACKS_PER_BLOCK = THREADS // 32  # one for each warp
 FEWEST_WINDOWS, MOST_WINDOWS = 4, 2000
 
 
@@ -53,6 +55,21 @@ class Stacks:
     count: Array
     flags: Array
 
+    @classmethod
+    def within(cls, memory: Array, shape: tuple[int, int, int]) -> "Stacks":
+        """Lay the arrays over `words(shape)` float64 values, so that one copy moves them all."""
+        size, rows = math.prod(shape), math.prod(shape[:2])
+        value = memory[: 2 * size].view(np.complex128).reshape(shape)
+        reals = [memory[n * size : (n + 1) * size].reshape(shape) for n in (2, 3, 4)]
+        integers = memory[5 * size :].view(np.int32)
+        return cls(
+            value, *reals, *(integers[n * rows : (n + 1) * rows].reshape(shape[:2]) for n in (0, 1))
+        )
+
+    @staticmethod
+    def words(shape: tuple[int, int, int]) -> int:
+        return 5 * math.prod(shape) + math.prod(shape[:2])
+
 
 def stack_windows(
     windows: Array, flags: Array, size: int, method: str, correlation: float, width: float
@@ -69,20 +86,26 @@ def stack_windows(
     width : float
         The variance of a window's own weights in time, in windows²: 1/6 for a triangle.
     """
+    memory = stack_in_memory(windows, flags, size, method, correlation, width)
+    return Stacks.within(memory, (len(windows) // size, *windows.shape[1:]))
+
+
+def stack_in_memory(
+    windows: Array, flags: Array, size: int, method: str, correlation: float, width: float
+) -> Array:
+    """Do what `stack_windows` does, and return the memory for `Stacks.within`."""
     xp = array_module(windows)
-    n_channel, n_harmonic = windows.shape[1:]
-    shape = (len(windows) // size, n_channel, n_harmonic)
-    stacks = Stacks(
-        xp.empty(shape, np.complex128), xp.empty(shape), xp.empty(shape), xp.empty(shape),
-        xp.empty(shape[:2], np.int32), xp.empty(shape[:2], np.int32),
-    )  # fmt: skip
-    common = (size, METHODS[method], float(correlation), float(width), *vars(stacks).values())
+    shape = (len(windows) // size, *windows.shape[1:])
+    memory = xp.empty(Stacks.words(shape))
+    outputs = vars(Stacks.within(memory, shape)).values()
+    common = (size, METHODS[method], float(correlation), float(width), *outputs)
     if xp is np:
         stack_on_cpu(windows, flags, _sorting_network(size), *common)
     else:
         scratch = (xp.empty_like(windows), xp.empty(windows.shape), xp.empty(len(windows)))
-        launch(KERNEL, shape[0], windows, flags, n_channel, n_harmonic, *common, *scratch)
-    return stacks
+        blocks = blocks_for(shape[0], _STACKS_PER_BLOCK)
+        launch(KERNEL, blocks, windows, flags, *shape, *common, *scratch)
+    return memory
 
 
 def remove_curvature_bias(stacks: Stacks, size: int) -> None:

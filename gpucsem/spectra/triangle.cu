@@ -1,5 +1,5 @@
 // Triangle windows from period sums, calibrated and divided by the source. Twin: triangle.py.
-// One thread takes one window and harmonic, for all channels.
+// One thread takes one recording's window and harmonic, for all its channels.
 
 __device__ double2 times(double2 a, double2 b) {
     return {a.x * b.x - a.y * b.y, a.x * b.y + a.y * b.x};
@@ -21,12 +21,19 @@ __device__ double2 join(const double* a, const double* b, long long step, Weight
 
 extern "C" __global__ void __launch_bounds__(THREADS)
 triangle(const double* sums, const long long* first, const double* lag, const double* angles,
-         const double* running, const double2* gain, const double2* source, double centre,
-         double length, long long n_channel, long long n_period, long long n_row,
+         const double* running, const double2* gain, const double2* source, const double* shapes,
+         long long n_recording, long long n_channel, long long n_period, long long n_row,
          long long n_running, double2* windows) {
-    const long long n_harmonic = n_row - 1;
-    const long long index = (long long)blockIdx.x * THREADS + threadIdx.x;
-    if (index >= (n_period - 1) * n_harmonic) return;
+    const long long n_harmonic = n_row - 1, per_recording = (n_period - 1) * n_harmonic;
+    const long long thread = (long long)blockIdx.x * THREADS + threadIdx.x;
+    if (thread >= n_recording * per_recording) return;
+    const long long recording = thread / per_recording, index = thread % per_recording;
+    const double centre = shapes[2 * recording], length = shapes[2 * recording + 1];
+    sums += recording * n_channel * n_period * n_row * 4;
+    first += recording * (n_period + 1), lag += recording * (n_period + 1);
+    angles += recording * n_row, running += recording * n_row * 4 * n_running;
+    gain += recording * n_channel * n_harmonic, windows += recording * per_recording * n_channel;
+
     const long long w = index / n_harmonic, h = index % n_harmonic, row = h + 1;
     const long long n = first[w + 1] - first[w], m = first[w + 2] - first[w + 1];
 

@@ -13,7 +13,7 @@ from gpucsem.backend import array_module
 from gpucsem.backend.compiled import cpu_kernel
 from gpucsem.backend.kernels import blocks_for, launch
 from gpucsem.conventions import Array
-from gpucsem.spectra.period_sums import Basis
+from gpucsem.spectra.period_sums import Bases, Basis
 from gpucsem.spectra.periods import Periods
 
 KERNEL = Path(__file__).with_suffix(".cu")
@@ -37,17 +37,28 @@ def triangle(sums: Array, periods: Periods, basis: Basis, gain: Array, source: A
     complex array, (n_period - 1, n_channel, n_harmonic)
         Peak phasors, with phase from the start of a period.
     """
-    xp = array_module(sums)
-    n_channel, n_period, n_row, _ = sums.shape
-    windows = xp.empty((n_period - 1, n_channel, n_row - 1), np.complex128)
-    inputs = (sums, periods.first, periods.lag, basis.angles, basis.running, gain, source)
+    one = Periods(periods.first[None], periods.lag[None])
+    return triangles(sums, one, Bases.of_one(basis, array_module(sums)), gain[None], source)[0]
+
+
+def triangles(sums: Array, periods: Periods, bases: Bases, gain: Array, source: Array) -> Array:
+    """Do what `triangle` does for several recordings, whose channels follow each other in `sums`.
+
+    `periods`, `gain` and the result have an axis of recordings first.
+    """
+    xp, (n_recording, n_channel, n_harmonic) = array_module(sums), gain.shape
+    n_period = sums.shape[1]
+    windows = xp.empty((n_recording, n_period - 1, n_channel, n_harmonic), np.complex128)
     if xp is np:
-        _triangle(*inputs, basis.centre, basis.length, windows)
-    else:
-        launch(
-            KERNEL, blocks_for((n_period - 1) * (n_row - 1)), *inputs, basis.centre, basis.length,
-            n_channel, n_period, n_row, basis.running.shape[2], windows,
-        )  # fmt: skip
+        for n, basis in enumerate(bases.each):
+            own = (sums[n * n_channel : (n + 1) * n_channel], periods.first[n], periods.lag[n])
+            weights = (basis.angles, basis.running, gain[n], source, basis.centre, basis.length)
+            _triangle(*own, *weights, windows[n])
+        return windows
+    inputs = (sums, periods.first, periods.lag, bases.angles, bases.running, gain, source)
+    sizes = (n_recording, n_channel, n_period, n_harmonic + 1, bases.running.shape[-1])
+    blocks = blocks_for(n_recording * (n_period - 1) * n_harmonic)
+    launch(KERNEL, blocks, *inputs, bases.shapes, *sizes, windows)
     return windows
 
 

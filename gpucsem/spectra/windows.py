@@ -1,4 +1,4 @@
-"""Stream the channels of one recording, block by block, into window phasors."""
+"""Stream the channels of one or more recordings, block by block, into window phasors."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -14,16 +14,17 @@ from gpucsem.backend.streaming import Uploader, sample_stream
 from gpucsem.conventions import Array
 from gpucsem.flags import DataFlag
 from gpucsem.spectra.first_difference import FirstDifference
-from gpucsem.spectra.period_sums import Basis, period_sums
+from gpucsem.spectra.period_sums import Bases, period_sums, period_sums_on_device, shared_basis
 from gpucsem.spectra.periods import Periods
-from gpucsem.spectra.screening import screen_periods
-from gpucsem.spectra.triangle import triangle
+from gpucsem.spectra.screening import Screen
+from gpucsem.spectra.triangle import triangles
 
 _BLOCK_BYTES, _PERIODS_WORTH_LENDING = 2**23, 200
+_DEVICE_BLOCK = 4  # times `_BLOCK_BYTES`, as the blocks of many series go up together
 
 Block = tuple[slice, Array, Array]
-"""Window numbers, phasors (n_window, n_channel, n_harmonic) and `DataFlag` bits (n_window,
-n_channel), on the backend. A flagged phasor has no meaning."""
+"""Window numbers, phasors (n_recording, n_window, n_channel, n_harmonic) and `DataFlag` bits
+(n_recording, n_window, n_channel), on the backend. A flagged phasor has no meaning."""
 
 
 class Samples(Protocol):
@@ -40,6 +41,12 @@ class ChunkedSamples(Samples, Protocol):
 
     def view(self, start: int, stop: int) -> np.ndarray:
         """Lend samples of one chunk, until the next read."""
+
+
+class PerWindow(Protocol):
+    """An array over windows, or what can give slices of one."""
+
+    def __getitem__(self, windows: slice) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
@@ -62,18 +69,247 @@ class Trace:
     gain_changes: Sequence[tuple[int, float]] = field(default=())
 
 
-class WindowStream:
-    """Windows of several channels that share a clock.
+@dataclass(frozen=True)
+class Recording:
+    """Channels that share a clock.
+
+    Attributes
+    ----------
+    periods : Periods
+        They may pass the recording's ends.
+    length : float
+        Samples per period.
+    wanted : range
+        The periods to read. The others count as not recorded.
+    """
+
+    traces: Sequence[Trace]
+    periods: Periods
+    length: float
+    wanted: range
+
+
+class BatchStream:
+    """Windows of several recordings, which have equally many channels and periods.
+
+    On a device, all of a block's samples go up together, and each kernel is launched once for it.
 
     Parameters
     ----------
-    edges : array, (n_period + 1,)
-        The periods' boundaries as fractional sample numbers; they may pass the recording's ends.
     harmonics : sequence of int
         Cycles per period.
     method : "triangle" or "first-difference"
         A triangle spans two periods, so there is one window fewer than periods.
+    stack_size : int
+        Windows in a stack. Blocks hold whole stacks, so flags do not depend on their size.
     """
+
+    def __init__(
+        self,
+        recordings: Sequence[Recording],
+        harmonics: Sequence[int],
+        method: str,
+        backend: Backend,
+        detect_flat: bool,
+        stack_size: int,
+    ) -> None:
+        self.recordings, self.backend, self.stack_size = recordings, backend, stack_size
+        self.detect_flat, xp = detect_flat, backend.xp
+        is_triangle = method == "triangle"
+        self.ffts = [
+            FirstDifference(r.length, harmonics, xp) for r in recordings if not is_triangle
+        ]
+        summed = tuple(harmonics) if is_triangle else ()
+        self.bases = Bases([shared_basis(own.length, summed) for own in recordings], xp)
+        self.basis = self.bases.each[0]
+        self.overlap, self.extra_samples = (1, 0) if is_triangle else (0, 2)
+        self.n_window = len(recordings[0].periods) - self.overlap
+        self.traces = [trace for own in recordings for trace in own.traces]
+        self.shape = (len(recordings), len(recordings[0].traces))
+        gain = np.array([trace.gain for trace in self.traces], np.complex128)
+        self.gain = xp.asarray(gain.reshape(*self.shape, -1))
+
+    def stacks_per_block(self, size: int) -> int:
+        """Return how many stacks of `size` windows suit the CPU's cache, or the device's memory."""
+        length = max(own.length for own in self.recordings)
+        if not self.backend.on_device:
+            return max(1, int(_BLOCK_BYTES / (8 * length) / size))
+        # Two buffers of samples; sums, phasors and the stack's work space; or the FFT's copies.
+        per_series = 8 * length + 96 * (self.gain.shape[-1] + 1) + 40 * length * bool(self.ffts)
+        budget = self.backend.batch_bytes(_DEVICE_BLOCK * _BLOCK_BYTES)
+        return max(1, int(budget / (per_series * len(self.traces)) / size))
+
+    @contextmanager
+    def batches(
+        self, size: int, source: PerWindow, source_flags: np.ndarray
+    ) -> Iterator[Iterator[Block]]:
+        """Open an iterator over about `size` windows at a time. The triangle reads a sample once.
+
+        `source` (n_window, n_harmonic) multiplies the windows, and `source_flags` (n_window,) join
+        their flags. On a device, work on the blocks belongs inside the context, in their stream.
+        """
+        size = min(max(size // self.stack_size, 1) * self.stack_size, self.n_window)
+        capacities = [
+            (int((size + 1) * own.length * 1.001) + 8) * trace.samples.dtype.itemsize
+            for own in self.recordings
+            for trace in own.traces
+        ]
+        capacity = sum(capacities) if self.backend.on_device else max(capacities)
+        with sample_stream(self.backend, capacity) as uploader:
+            yield self._blocks(uploader, size, source, source_flags)
+
+    def _blocks(
+        self, uploader: Uploader, size: int, source: PerWindow, source_flags: np.ndarray
+    ) -> Iterator[Block]:
+        xp = self.backend.xp
+        rails = np.array([trace.rails for trace in self.traces], np.float64)
+        screen = Screen(rails, self.shape, self.overlap, self.stack_size, self.detect_flat, xp)
+        carried = None  # the sums and health of the period that two blocks share
+        for start in range(0, self.n_window, size):
+            stop = min(start + size, self.n_window)
+            edges = slice(start, stop + self.overlap + 1)
+            first = np.array([own.periods.first[edges] for own in self.recordings])
+            lag = np.array([own.periods.lag[edges] for own in self.recordings])
+            periods = Periods(xp.asarray(first), xp.asarray(lag))
+            recorded = self._recorded(first, start)
+            to_read = np.maximum(recorded, int(carried is not None))
+            sums, health, phasors = self._measure(uploader, first, periods, to_read)
+            if carried is not None:
+                sums[:, 0], health[:, 0] = carried
+            if self.overlap and stop < self.n_window:
+                carried = (sums[:, -1], health[:, -1])
+
+            flags = screen.flags(sums, health, recorded, source_flags[start:stop])
+            factor = xp.asarray(np.ascontiguousarray(source[start:stop]))
+            if self.ffts:
+                windows = phasors * self.gain[:, None] * factor[:, None]
+            else:
+                windows = triangles(sums, periods, self.bases, self.gain, factor)
+            self._undo_gain_changes(first, windows, flags)
+            yield slice(start, stop), windows, flags
+
+    def _recorded(self, first: np.ndarray, start: int) -> np.ndarray:
+        """Return each series' first period of a block that it has, and one past its last."""
+        spans = []
+        for own, edges in zip(self.recordings, first, strict=True):
+            begin = max(int(np.searchsorted(edges, 0)), own.wanted.start - start)
+            begin = min(begin, len(edges) - 1)
+            for trace in own.traces:
+                last = trace.samples.size - self.extra_samples
+                end = min(int(np.searchsorted(edges, last, "right")) - 1, own.wanted.stop - start)
+                spans.append((begin, max(begin, end)))
+        return np.array(spans, np.int64)
+
+    def _measure(
+        self, uploader: Uploader, first: np.ndarray, periods: Periods, spans: np.ndarray
+    ) -> tuple[Array, Array, Array]:
+        """Return the periods' sums and health by series, and with an FFT their phasors."""
+        xp, (n_recording, n_channel) = self.backend.xp, self.shape
+        shape = (len(self.traces), first.shape[1] - 1)
+        # What is not recorded is flagged, so its values do not matter, but on a CPU could be slow.
+        blank = xp.empty if self.backend.on_device else np.zeros
+        sums, health = blank((*shape, len(self.basis.angles), 4)), blank((*shape, 4))
+        phasors = None
+        if self.ffts:
+            phasors = xp.zeros((n_recording, shape[1], *self.gain.shape[1:]), np.complex128)
+        load = self._sum_on_device if self.backend.on_device else self._sum_on_host
+        for series, begin, end, samples in load(uploader, first, periods, spans, sums, health):
+            if phasors is not None:
+                own, channel = divmod(series, n_channel)
+                part = Periods(
+                    periods.first[own, begin : end + 1], periods.lag[own, begin : end + 1]
+                )
+                phasors[own, begin:end, channel] = self.ffts[own].phasors(samples, part)
+        return sums, health, phasors
+
+    def _sum_on_host(
+        self,
+        uploader: Uploader,
+        first: np.ndarray,
+        periods: Periods,
+        spans: np.ndarray,
+        sums: Array,
+        health: Array,
+    ) -> Iterator[tuple[int, int, int, Array]]:
+        """Fill `sums` and `health`, and yield each series, run of periods and its samples."""
+        for series, (trace, span) in enumerate(zip(self.traces, spans.tolist(), strict=True)):
+            own, source = series // self.shape[1], trace.samples
+            for a, b in pairwise(self._cuts(source, first[own], *span)):
+                start, stop = int(first[own, a]), int(first[own, b])
+                if self._lends(source) and start // source.chunk == (stop - 1) // source.chunk:
+                    samples = source.view(start, stop)
+                else:
+                    count, fill = (
+                        stop - start + self.extra_samples,
+                        partial(source.read_into, start),
+                    )
+                    samples = uploader.upload(count, source.dtype, fill)
+                basis, edges = self.bases.each[own], first[own, a : b + 1]
+                period_sums(samples, edges, basis, sums[series, a:b], health[series, a:b])
+                yield series, a, b, samples
+
+    def _sum_on_device(
+        self,
+        uploader: Uploader,
+        first: np.ndarray,
+        periods: Periods,
+        spans: np.ndarray,
+        sums: Array,
+        health: Array,
+    ) -> Iterator[tuple[int, int, int, Array]]:
+        """Do what `_sum_on_host` does, with one upload and one launch for each type of sample."""
+        for dtype in dict.fromkeys(trace.samples.dtype for trace in self.traces):
+            rows, parts, total = [], [], 0
+            for series, (begin, end) in enumerate(spans.tolist()):
+                own, source = series // self.shape[1], self.traces[series].samples
+                if source.dtype == dtype and end > begin:
+                    count = int(first[own, end] - first[own, begin]) + self.extra_samples
+                    rows.append((series, own, total, begin, end))
+                    parts.append((source, int(first[own, begin]), slice(total, total + count)))
+                    total += count
+            if not rows:
+                continue
+            samples = uploader.upload(total, dtype, partial(_read_parts, parts))
+            period_sums_on_device(samples, np.array(rows), periods.first, self.bases, sums, health)
+            for (series, _, _, begin, end), (_, _, place) in zip(rows, parts, strict=True):
+                yield series, begin, end, samples[place]
+
+    def _lends(self, samples: Samples) -> TypeGuard["ChunkedSamples"]:
+        """Tell whether to work on samples where they were decoded, which saves the CPU a copy."""
+        long_chunks = getattr(samples, "chunk", 0) > _PERIODS_WORTH_LENDING * self.basis.length
+        return long_chunks and not self.ffts
+
+    def _cuts(self, samples: Samples, first: np.ndarray, begin: int, end: int) -> list[int]:
+        """Split periods into runs within one chunk, and single ones that straddle two."""
+        if end <= begin or not self._lends(samples):
+            return sorted({begin, end})
+        size = samples.chunk
+        edges = np.arange(first[begin] // size * size + size, first[end], size)
+        straddling = np.searchsorted(first, edges, "right") - 1
+        return sorted({begin, end, *straddling.tolist(), *(straddling + 1).tolist()})
+
+    def _undo_gain_changes(self, first: np.ndarray, windows: Array, flags: Array) -> None:
+        xp = self.backend.xp
+        for series, trace in enumerate(self.traces):
+            if not trace.gain_changes:
+                continue
+            own, channel = divmod(series, self.shape[1])
+            at, gains = np.array([(-np.inf, 1.0), *sorted(trace.gain_changes)]).T
+            last = first[own, 1 + self.overlap :] - 1 + self.extra_samples
+            before = np.searchsorted(at, first[own, : len(last)], "right") - 1
+            straddles = before != np.searchsorted(at, last, "right") - 1
+            windows[own, :, channel] /= xp.asarray(gains[before])[:, None]
+            bits = (straddles * int(DataFlag.GAIN_CHANGE)).astype(np.int32)
+            flags[own, :, channel] |= xp.asarray(bits)
+
+
+def _read_parts(parts: list[tuple[Samples, int, slice]], out: np.ndarray) -> None:
+    for samples, start, place in parts:
+        samples.read_into(start, out[place])
+
+
+class WindowStream(BatchStream):
+    """Windows of one recording, whose periods have these `edges`, as fractional sample numbers."""
 
     def __init__(
         self,
@@ -83,116 +319,15 @@ class WindowStream:
         method: str,
         backend: Backend,
         detect_flat: bool = True,
+        stack_size: int = 1,
     ) -> None:
-        self.traces, self.backend, self.detect_flat = traces, backend, detect_flat
-        self.periods = Periods.from_edges(edges)
-        length = float(edges[-1] - edges[0]) / len(self.periods)
-        xp = backend.xp
-        self.fft = None if method == "triangle" else FirstDifference(length, harmonics, xp)
-        self.basis = Basis.build(length, () if self.fft else harmonics, xp)
-        self.overlap, self.extra_samples = (0, 2) if self.fft else (1, 0)
-        self.n_window = len(self.periods) - self.overlap
-        self.gain = xp.asarray(np.array([trace.gain for trace in traces], np.complex128))
-        self.rails = xp.asarray(np.array([trace.rails for trace in traces], np.float64))
-
-    def stacks_per_block(self, size: int) -> int:
-        """Return how many stacks of `size` windows suit the CPU's cache, or the device's memory."""
-        per_window = 8 * self.basis.length
-        if self.backend.on_device:  # sums, phasors and the stack's work space; or the FFT's copies
-            per_window += len(self.traces) * (len(self.gain[0]) + 1) * 96
-            per_window += 40 * self.basis.length * bool(self.fft)
-        return max(1, int(self.backend.batch_bytes(_BLOCK_BYTES) / per_window / size))
+        periods = Periods.from_edges(edges)
+        length = float(edges[-1] - edges[0]) / len(periods)
+        recording = Recording(traces, periods, length, range(len(periods)))
+        super().__init__([recording], harmonics, method, backend, detect_flat, stack_size)
 
     @contextmanager
-    def blocks(self, size: int, source: np.ndarray) -> Iterator[Iterator[Block]]:
-        """Open an iterator over `size` windows at a time. The triangle reads each sample once.
-
-        `source` (n_window, n_harmonic) multiplies the windows. On a device, work on the blocks
-        belongs inside the context, where it shares their stream.
-        """
-        size = min(size, self.n_window)
-        itemsize = max(trace.samples.dtype.itemsize for trace in self.traces)
-        capacity = (int((size + 1) * self.basis.length * 1.001) + 8) * itemsize
-        with sample_stream(self.backend, capacity) as uploader:
-            yield self._blocks(uploader, size, source)
-
-    def _blocks(self, uploader: Uploader, size: int, source: np.ndarray) -> Iterator[Block]:
-        xp = self.backend.xp
-        carried = None
-        for start in range(0, self.n_window, size):
-            stop = min(start + size, self.n_window)
-            span = slice(start, stop + self.overlap + 1)
-            first = self.periods.first[span]
-            periods = Periods(xp.asarray(first), xp.asarray(self.periods.lag[span]))
-            sums, flags, phasors = self._measure(uploader, first, periods, carried)
-            factor = xp.asarray(np.ascontiguousarray(source[start:stop]))
-            if self.fft:
-                windows = phasors * self.gain * factor[:, None]
-            else:
-                carried = (sums[:, -1].copy(), flags[:, -1].copy())
-                windows = triangle(sums, periods, self.basis, self.gain, factor)
-                flags = flags[:, :-1] | flags[:, 1:]
-            self._undo_gain_changes(first, windows, flags)
-            yield slice(start, stop), windows, xp.ascontiguousarray(flags.T)
-
-    def _measure(
-        self, uploader: Uploader, first: np.ndarray, periods: Periods, carried: Array
-    ) -> tuple[Array, Array, Array]:
-        xp = self.backend.xp
-        shape = (len(self.traces), len(periods))
-        sums = xp.zeros((*shape, len(self.basis.angles), 4))
-        health = xp.zeros((*shape, 4))
-        phasors = xp.zeros((shape[1], *self.gain.shape), np.complex128) if self.fft else None
-        recorded = np.zeros(shape, bool)
-        for c, trace in enumerate(self.traces):
-            begin = max(int(np.searchsorted(first, 0)), int(carried is not None))
-            end = int(np.searchsorted(first, trace.samples.size - self.extra_samples, "right")) - 1
-            if end <= begin:
-                continue
-            recorded[c, begin:end] = True
-            for a, b in pairwise(self._cuts(trace.samples, first, begin, end)):
-                samples = self._load(uploader, trace.samples, int(first[a]), int(first[b]))
-                part = Periods(periods.first[a : b + 1], periods.lag[a : b + 1])
-                period_sums(samples, part.first, self.basis, sums[c, a:b], health[c, a:b])
-                if self.fft and phasors is not None:
-                    phasors[a:b, c] = self.fft.phasors(samples, part)
-        if not recorded.all():
-            health = xp.where(xp.asarray(recorded)[..., None], health, np.nan)
-        flags = screen_periods(sums, health, self.rails, self.detect_flat)
-        if not recorded.all():
-            flags[...] = xp.where(xp.asarray(recorded), flags, int(DataFlag.NOT_RECORDED))
-        if carried is not None:
-            sums[:, 0], flags[:, 0] = carried
-        return sums, flags, phasors
-
-    def _lends(self, samples: Samples) -> TypeGuard["ChunkedSamples"]:
-        """Tell whether to work on samples where they were decoded, which saves the CPU a copy."""
-        long_chunks = getattr(samples, "chunk", 0) > _PERIODS_WORTH_LENDING * self.basis.length
-        return long_chunks and not self.fft and not self.backend.on_device
-
-    def _cuts(self, samples: Samples, first: np.ndarray, begin: int, end: int) -> list[int]:
-        """Split periods into runs within one chunk, and single ones that straddle two."""
-        if not self._lends(samples):
-            return [begin, end]
-        size = samples.chunk
-        edges = np.arange(first[begin] // size * size + size, first[end], size)
-        straddling = np.searchsorted(first, edges, "right") - 1
-        return sorted({begin, end, *straddling.tolist(), *(straddling + 1).tolist()})
-
-    def _load(self, uploader: Uploader, samples: Samples, start: int, stop: int) -> Array:
-        if self._lends(samples) and start // samples.chunk == (stop - 1) // samples.chunk:
-            return samples.view(start, stop)
-        fill = partial(samples.read_into, start)
-        return uploader.upload(stop - start + self.extra_samples, samples.dtype, fill)
-
-    def _undo_gain_changes(self, first: np.ndarray, windows: Array, flags: Array) -> None:
-        xp = self.backend.xp
-        for c, trace in enumerate(self.traces):
-            if not trace.gain_changes:
-                continue
-            at, gains = np.array([(-np.inf, 1.0), *sorted(trace.gain_changes)]).T
-            last = first[1 + self.overlap :] - 1 + self.extra_samples
-            before = np.searchsorted(at, first[: len(last)], "right") - 1
-            straddles = before != np.searchsorted(at, last, "right") - 1
-            windows[:, c] /= xp.asarray(gains[before])[:, None]
-            flags[c] |= xp.asarray((straddles * int(DataFlag.GAIN_CHANGE)).astype(np.int32))
+    def blocks(self, size: int, source: PerWindow) -> Iterator[Iterator[Block]]:
+        """Do what `batches` does, without the axis of recordings."""
+        with self.batches(size, source, np.zeros(self.n_window, np.int32)) as batches:
+            yield ((numbers, windows[0], flags[0]) for numbers, windows, flags in batches)

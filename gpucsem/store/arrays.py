@@ -13,12 +13,12 @@ import google_crc32c
 import numpy as np
 from numcodecs import VLenUTF8, blosc, zstd
 
-from gpucsem.errors import GpucsemError, StorageError
+from gpucsem.errors import GpucsemError, InputError, read_failure
 from gpucsem.location import Location
 from gpucsem.store import nodes
 
 _CRC_RESIDUE = 0x48674BC7  # the CRC32C of any data followed by their own, so none need be copied
-_NUMBERS = {
+NUMBERS = {
     *(f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)),
     *("float32", "float64", "complex64", "complex128"),
 }
@@ -47,6 +47,8 @@ def decompress(data: bytes, codecs: Sequence[dict[str, Any]], out: np.ndarray | 
             if stored != len(payload) or (out is not None and decoded != out.nbytes):
                 raise ValueError("wrong size")  # Blosc would read past the end
             return blosc.decompress(payload, out)
+        if "zstd" in names and out is not None and _zstd_size(payload) == out.nbytes:
+            return zstd.decompress(payload, out)
         plain = zstd.decompress(payload) if "zstd" in names else payload
     except (RuntimeError, struct.error) as error:
         raise ValueError(str(error)) from None
@@ -56,6 +58,24 @@ def decompress(data: bytes, codecs: Sequence[dict[str, Any]], out: np.ndarray | 
         raise ValueError("wrong size")
     out[...] = np.frombuffer(plain, out.dtype).reshape(out.shape)
     return out
+
+
+def _zstd_size(frame: memoryview) -> int | None:
+    """Return the decoded size that a frame's header gives, if any (RFC 8878, 3.1.1.1)."""
+    if len(frame) < 18 or frame[:4] != b"\x28\xb5\x2f\xfd":
+        return None
+    size_flag, single_segment, dictionary_flag = frame[4] >> 6, frame[4] >> 5 & 1, frame[4] & 3
+    start = 5 + (not single_segment) + (0, 1, 2, 4)[dictionary_flag]
+    length = (single_segment, 2, 4, 8)[size_flag]
+    size = int.from_bytes(frame[start : start + length], "little") + 256 * (length == 2)
+    return size if length else None
+
+
+def read_array(node: Location) -> np.ndarray:
+    """Read an array whole, naming it if that fails."""
+    if (metadata := nodes.read_metadata(node)) is None or "shape" not in metadata:
+        raise InputError(f"The array {node} is missing. Add it, or restore it.")
+    return StoredArray(node, metadata).read()
 
 
 class StoredArray:
@@ -73,10 +93,10 @@ class StoredArray:
             if found is None:
                 array = nodes.open_array(self.node, self.metadata)
                 found = np.asarray(array[...] if rows is None else array.oindex[list(rows)])
-        except (GpucsemError, MemoryError):
+        except GpucsemError:
             raise
         except Exception as error:  # each codec has its own errors
-            raise StorageError(f"{self.node} is corrupt ({error}). Restore it.") from None
+            raise read_failure(error, f"{self.node} is corrupt ({error}). Restore it.") from None
         return found
 
     def _dtype(self) -> np.dtype | None:
@@ -85,21 +105,20 @@ class StoredArray:
             return np.dtype(f"<U{kind['configuration']['length_bytes'] // 4}")
         if kind == "string":
             return np.dtype(object)
-        return np.dtype(kind).newbyteorder("<") if str(kind) in _NUMBERS else None
+        return np.dtype(kind).newbyteorder("<") if str(kind) in NUMBERS else None
 
     def _read_directly(self, rows: Sequence[int] | None) -> np.ndarray | None:
         metadata, dtype = self.metadata, self._dtype()
-        grid, keys = metadata["chunk_grid"], metadata["chunk_key_encoding"]
-        usual = grid["name"] == "regular" and keys["name"] == "default" and self.shape
+        grid = metadata["chunk_grid"]
+        usual = grid["name"] == "regular" and self.shape
         if dtype is None or not (usual and is_plain(metadata["codecs"])):
             return None
-        separator = keys.get("configuration", {}).get("separator", "/")
         chunk = grid["configuration"]["chunk_shape"]
         wanted = np.arange(self.shape[0]) if rows is None else np.asarray(rows)
         out = np.empty((len(wanted), *self.shape[1:]), dtype)
         others = [range(-(-size // step)) for size, step in zip(self.shape, chunk, strict=True)][1:]
         for index in itertools.product(sorted(set((wanted // chunk[0]).tolist())), *others):
-            data = (self.node / separator.join(["c", *map(str, index)])).read()
+            data = (self.node / nodes.chunk_key(metadata, index)).read()
             if data is None:
                 return None
             plain = decompress(data, metadata["codecs"])

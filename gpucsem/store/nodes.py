@@ -1,21 +1,19 @@
 """Zarr nodes at a `Location`: checked metadata, checksummed arrays, and no silent lost chunks."""
 
-import asyncio
+import itertools
 import json
 import re
-from collections.abc import AsyncIterator, Iterable, Mapping
-from functools import cache
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import google_crc32c
 import numpy as np
-import zarr
-from numcodecs import Blosc, VLenUTF8
-from zarr.abc.store import OffsetByteRequest, RangeByteRequest, Store
-from zarr.codecs import BloscCodec, Crc32cCodec
+from numcodecs import Blosc, VLenUTF8, blosc
 
-from gpucsem.errors import GpucsemError, InputError, StorageError
+from gpucsem.errors import InputError, StorageError
 from gpucsem.location import Location, concurrently
+
+blosc.use_threads = False  # as Zarr sets it; its threads would also order blocks by chance
 
 FORMAT_VERSION = 1
 UNFINISHED = "unfinished"
@@ -45,10 +43,36 @@ def read_metadata(node: Location) -> dict[str, Any] | None:
 
 def child_names(root: Location, path: str) -> list[str]:
     """List a group's members; where folders cannot be listed, from consolidated metadata."""
-    if not str(root).startswith("http"):
+    if not root.is_http:
         return [n for n in (root / path).children() if n != "zarr.json" and n[0] != "."]
-    listed = ((read_metadata(root) or {}).get("consolidated_metadata") or {}).get("metadata", {})
+    listed = _consolidated(root)
     return sorted(key.rpartition("/")[2] for key in listed if key.rpartition("/")[0] == path)
+
+
+def _consolidated(root: Location) -> dict[str, dict[str, Any]]:
+    return ((read_metadata(root) or {}).get("consolidated_metadata") or {}).get("metadata", {})
+
+
+def stamps(root: Location) -> dict[str, str]:
+    """Map each file of a store to a stamp that changes when the file does."""
+    if not root.is_http:
+        return root.stamps()
+    names = ["zarr.json"]
+    for path, metadata in _consolidated(root).items():
+        names.append(f"{path}/zarr.json")
+        if chunk := metadata.get("chunk_grid", {}).get("configuration", {}).get("chunk_shape"):
+            counts = [-(-size // step) for size, step in zip(metadata["shape"], chunk, strict=True)]
+            indices = itertools.product(*map(range, counts))
+            names += [f"{path}/{chunk_key(metadata, index)}" for index in indices]
+    return dict(zip(names, concurrently(lambda n: (root / n).stamp(), names, root), strict=True))
+
+
+def chunk_key(metadata: Mapping[str, Any], index: Sequence[int]) -> str:
+    """Return the name of a chunk's file, in either of Zarr's two encodings."""
+    encoding = metadata["chunk_key_encoding"]
+    prefix, usual = {"default": (["c"], "/"), "v2": ([], ".")}[encoding["name"]]
+    separator = encoding.get("configuration", {}).get("separator", usual)
+    return separator.join([*prefix, *map(str, index)]) or "0"
 
 
 def read_root(root: Location, *formats: str) -> dict[str, Any]:
@@ -102,29 +126,32 @@ def consolidate(root: Location, attributes: Mapping[str, Any] | None = None) -> 
 
 
 def _impossible_value(dtype: np.dtype) -> Any:
-    return {"f": np.inf, "c": complex(np.inf, np.inf), "T": "/"}.get(dtype.kind) or np.iinfo(
-        dtype
-    ).max
+    if dtype.kind in "iu":
+        return np.iinfo(dtype).max
+    return {"f": np.inf, "c": complex(np.inf, np.inf), "T": "/"}[dtype.kind]
 
 
-def _stores_every_chunk(metadata: dict[str, Any]) -> bool:
+def stores_every_chunk(metadata: dict[str, Any]) -> bool:
     # The attribute alone is not enough: other programs copy it into arrays of their own.
     fills = ("Infinity", ["Infinity", "Infinity"], "/", 2**16 - 1, 2**31 - 1, 2**32 - 1, 2**63 - 1)
     return "all_chunks_stored" in metadata["attributes"] and metadata.get("fill_value") in fills
 
 
-@cache
-def _blank_metadata(dtype: np.dtype) -> str:
-    """Have Zarr describe an array of this type once, as that takes it milliseconds."""
-    draft_files: dict[str, Any] = {}
-    zarr.create_array(
-        draft_files,
-        shape=(1,),
-        dtype=dtype,
-        fill_value=_impossible_value(dtype),  # so that Zarr leaves no chunk out
-        compressors=[BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"), Crc32cCodec()],
+def _describe_type(dtype: np.dtype) -> dict[str, Any]:
+    """Return the metadata that follow from an array's type. Zarr leaves out no chunk of it."""
+    is_text = dtype.kind == "T"
+    fill = {"f": "Infinity", "c": ["Infinity", "Infinity"]}.get(dtype.kind)
+    little = {"configuration": {"endian": "little"}} if dtype.itemsize > 1 else {}
+    to_bytes = (
+        {"name": "vlen-utf8", "configuration": {}} if is_text else {"name": "bytes", **little}
     )
-    return draft_files["zarr.json"].to_bytes().decode()
+    options = {"cname": "lz4", "clevel": 5, "shuffle": "shuffle", "blocksize": 0}
+    options["typesize"] = 1 if is_text else dtype.itemsize
+    return {
+        "data_type": "string" if is_text else dtype.name,
+        "fill_value": fill or _impossible_value(dtype),
+        "codecs": [to_bytes, {"name": "blosc", "configuration": options}, {"name": "crc32c"}],
+    }
 
 
 def define_array(
@@ -133,18 +160,25 @@ def define_array(
     dtype: Any,
     chunks: tuple[int, ...] | None = None,
     attributes: Mapping[str, Any] | None = None,
+    separator: str = "/",
 ) -> dict[str, Any]:
     """Create an array with checksums, every chunk of which must then be written.
 
-    It takes one write and deletes nothing, so that doing it twice is harmless.
+    It takes one write and deletes nothing, so that doing it twice is harmless. The `separator`
+    "." keeps all chunks in one folder, which is far quicker to delete than a tree of them.
     """
     shape = [int(size) for size in dimensions.values()]
-    metadata = json.loads(_blank_metadata(np.dtype(dtype)))
-    metadata["chunk_grid"]["configuration"]["chunk_shape"] = [
-        max(1, int(n)) for n in chunks or shape
-    ]
-    metadata["attributes"] = {**(attributes or {}), "all_chunks_stored": True}
-    metadata |= {"shape": shape, "dimension_names": list(dimensions)}
+    chunk_shape = [max(1, int(n)) for n in chunks or shape]
+    metadata = {
+        "zarr_format": 3,
+        "node_type": "array",
+        "shape": shape,
+        "dimension_names": list(dimensions),
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunk_shape}},
+        "chunk_key_encoding": {"name": "default", "configuration": {"separator": separator}},
+        **_describe_type(np.dtype(dtype)),
+        "attributes": {**(attributes or {}), "all_chunks_stored": True},
+    }
     (node / "zarr.json").write(json.dumps(metadata).encode())
     return metadata
 
@@ -175,7 +209,11 @@ def write_array(node: Location, dimensions: Iterable[str], values: Any, **attrib
 
 
 def write_chunk(
-    node: Location, index: tuple[int, ...], values: np.ndarray, shape: tuple[int, ...]
+    node: Location,
+    index: tuple[int, ...],
+    values: np.ndarray,
+    shape: tuple[int, ...],
+    separator: str = "/",
 ) -> None:
     """Store one chunk, of this shape, of an array from `define_array`. It takes one request."""
     if values.dtype.kind == "T":
@@ -187,91 +225,14 @@ def write_chunk(
         whole[tuple(map(slice, values.shape))] = values
     data = Blosc("lz4", 5, Blosc.SHUFFLE).encode(whole)
     checksum = google_crc32c.value(data).to_bytes(4, "little")
-    (node / "/".join(["c", *map(str, index)])).write(data + checksum)
+    (node / separator.join(["c", *map(str, index)])).write(data + checksum)
 
 
 def open_array(node: Location, metadata: dict[str, Any] | None = None) -> Any:
     """Open an array, without a request if its metadata are given."""
-    described: Any = metadata or read_metadata(node)
+    from gpucsem.store.zarr_store import as_zarr_array
+
+    described = metadata or read_metadata(node)
     if described is None:
         raise FileNotFoundError(f"{node}/zarr.json is missing")
-    path = zarr.storage.StorePath(LocationStore(node))
-    return zarr.Array(
-        zarr.AsyncArray(
-            described, path, {"write_empty_chunks": "all_chunks_stored" in described["attributes"]}
-        )
-    )
-
-
-def read_array(node: Location, selection: Any = ...) -> np.ndarray:
-    """Read part of an array, naming it if that fails."""
-    try:
-        return np.asarray(open_array(node)[selection])
-    except GpucsemError:
-        raise
-    except FileNotFoundError:
-        raise InputError(f"The array {node} is missing. Add it, or restore it.") from None
-    except Exception as error:  # each codec has its own errors
-        raise StorageError(f"{node} is corrupt ({error}). Restore it from a copy.") from None
-
-
-class LocationStore(Store):
-    """A Zarr store with `Location`'s retries and atomic writes, which notices lost chunks."""
-
-    supports_writes = supports_deletes = supports_listing = True
-
-    def __init__(self, root: Location, read_only: bool = False) -> None:
-        super().__init__(read_only=read_only)
-        self.root = root
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, LocationStore) and self.root.path == other.root.path
-
-    def with_read_only(self, read_only: bool = False) -> "LocationStore":
-        return LocationStore(self.root, read_only)
-
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        span: tuple[int, ...] = ()
-        if isinstance(byte_range, RangeByteRequest):
-            span = (byte_range.start, byte_range.end)
-        elif isinstance(byte_range, OffsetByteRequest):
-            span = (byte_range.offset,)
-        elif byte_range is not None:
-            span = (-byte_range.suffix,)
-        data = await asyncio.to_thread(self._read, key, *span)
-        return None if data is None else prototype.buffer.from_bytes(data)
-
-    def _read(self, key: str, *span: int) -> bytes | None:
-        data = (self.root / key).read(*span)
-        if data is None and (chunk := re.fullmatch(r"(?:(.*)/)?c(?:/\d+)*", key)):
-            array = read_metadata(self.root / (chunk[1] or "")) or {"attributes": {}}
-            if _stores_every_chunk(array):
-                raise StorageError(f"The chunk {self.root / key} is lost. Restore it from a copy.")
-        return data
-
-    async def get_partial_values(self, prototype: Any, key_ranges: Any) -> list[Any]:
-        return [await self.get(key, prototype, byte_range) for key, byte_range in key_ranges]
-
-    async def exists(self, key: str) -> bool:
-        return await asyncio.to_thread((self.root / key).exists)
-
-    async def set(self, key: str, value: Any) -> None:
-        self._check_writable()
-        await asyncio.to_thread((self.root / key).write, memoryview(value.as_numpy_array()))
-
-    async def delete(self, key: str) -> None:
-        self._check_writable()
-        await asyncio.to_thread((self.root / key).remove)
-
-    async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
-        folder = prefix.strip("/")
-        for name in await asyncio.to_thread((self.root / folder).files):
-            yield f"{folder}/{name}".lstrip("/")
-
-    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
-        for name in await asyncio.to_thread(child_names, self.root, prefix.strip("/")):
-            yield name
-        yield "zarr.json"
-
-    def list(self) -> AsyncIterator[str]:
-        return self.list_prefix("")
+    return as_zarr_array(node, described)

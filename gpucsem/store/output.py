@@ -11,6 +11,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import gpucsem
 from gpucsem.errors import BackendError, InputError
 from gpucsem.location import Location, PathOrUrl, concurrently
 from gpucsem.store import nodes
@@ -55,9 +56,16 @@ class Output:
             if not state.startswith(b"replacement"):  # the last run died while tidying up
                 self._drop_work()
 
+    @property
+    def is_outdated(self) -> bool:
+        """Whether another version made the finished results, which may since be corrected."""
+        earlier = self.earlier or {}
+        is_results = earlier.get("gpucsem_format") == "results"
+        return is_results and earlier.get("gpucsem_version") != gpucsem.__version__
+
     def holds(self, job: str, overwrite: bool = False) -> bool:
         """Tell, and log, whether the finished store is the outcome of this job, and stays."""
-        if overwrite and not self.just_replaced:
+        if self.is_outdated or (overwrite and not self.just_replaced):
             return False
         if same := (self.earlier or {}).get("job") == job:
             log.info("%s already holds the outcome of this input and these settings.", self.root)
@@ -71,6 +79,7 @@ class Output:
                 f"replaced by a {kind} store. Choose another path."
             )
         left = (self.work / "job").read()
+        overwrite = overwrite or (self.is_outdated and (self.earlier or {}).get("job") == job)
         if not overwrite and (self.earlier or left not in (None, job.encode())):
             raise InputError(
                 f"{self.root} already holds the outcome of other input or settings. "
@@ -93,6 +102,7 @@ class Output:
         self.journal.check()
         self.is_fresh = False
         identity = {"gpucsem_format": kind, "format_version": nodes.FORMAT_VERSION}
+        identity["gpucsem_version"] = gpucsem.__version__
         nodes.consolidate(self.build, {**attributes, **identity})
         if self.earlier:
             (self.work / "replacing").write(b"")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpucsem.conventions import COMPLEX_NAN
-from gpucsem.errors import GpucsemError, InputError, StorageError, UnreachableError
+from gpucsem.errors import GpucsemError, InputError, UnreachableError, read_failure
 from gpucsem.flags import DataFlag, ReceiverFlag, flag_attributes
 from gpucsem.location import Location, PathOrUrl, concurrently
 from gpucsem.store import nodes
@@ -54,13 +54,17 @@ def write_table(node: Location, variables: Variables, attributes: Mapping[str, A
 
 
 def create_tow(
-    root: Location, name: str, variables: Variables, attributes: Mapping[str, Any]
+    root: Location,
+    name: str,
+    variables: Variables,
+    attributes: Mapping[str, Any],
+    separator: str = "/",
 ) -> None:
     """Store a tow's coordinates, and create the arrays that `write_block` fills."""
     node, sizes = _create_tow_table(root, name, variables, attributes)
     sources = chunk_sources(tuple(sizes.values()))
     for key, (dtype, _) in _PER_RECEIVER.items():
-        _create_data_array(node / key, sizes, dtype, 1, sources)
+        _create_data_array(node / key, sizes, dtype, 1, sources, separator)
 
 
 def chunk_sources(shape: tuple[int, ...]) -> int:
@@ -87,11 +91,16 @@ def _create_tow_table(
 
 
 def _create_data_array(
-    node: Location, sizes: dict[str, int], dtype: Any, receivers: int, sources: int
+    node: Location,
+    sizes: dict[str, int],
+    dtype: Any,
+    receivers: int,
+    sources: int,
+    separator: str = "/",
 ) -> None:
     described = flag_attributes(DataFlag) if node.name == "flags" else {}
     chunks = (receivers, sources, sizes["frequency"], sizes["component"])
-    nodes.define_array(node, sizes, dtype, chunks, described)
+    nodes.define_array(node, sizes, dtype, chunks, described, separator)
 
 
 def write_tow_in_slabs(
@@ -158,14 +167,20 @@ def write_block(
 
 
 def write_block_chunk(
-    root: Location, tow: str, row: int, number: int, sources: int, block: Mapping[str, np.ndarray]
+    root: Location,
+    tow: str,
+    row: int,
+    number: int,
+    sources: int,
+    block: Mapping[str, np.ndarray],
+    separator: str = "/",
 ) -> None:
     """Store one of the parts of `chunk_sources` sources that make up a receiver's block."""
 
     def write(name: str) -> None:
         values = block[name].astype(_PER_RECEIVER[name][0], copy=False)[None]
         shape = (1, sources, *values.shape[2:])
-        nodes.write_chunk(root / "tows" / tow / name, (row, number, 0, 0), values, shape)
+        nodes.write_chunk(root / "tows" / tow / name, (row, number, 0, 0), values, shape, separator)
 
     concurrently(write, block, root)
 
@@ -230,7 +245,9 @@ class Results:
         """Open a group, with all but its largest arrays loaded."""
         import xarray as xr
 
-        store = nodes.LocationStore(self.root / path, read_only=True)
+        from gpucsem.store.zarr_store import LocationStore
+
+        store = LocationStore(self.root, read_only=True, group=path)
         try:
             group = xr.open_zarr(store, consolidated=False, chunks=None, zarr_format=3)
             for variable in group.variables.values():
@@ -239,7 +256,7 @@ class Results:
         except GpucsemError:
             raise
         except Exception as error:  # each codec has its own errors
-            raise StorageError(f"Cannot read {self.root / path}: {error}") from None
+            raise read_failure(error, f"Cannot read {self.root / path}: {error}") from None
         if missing := [name for name in needed if name not in group.variables]:
             raise InputError(f"{self.root / path} lacks {', '.join(missing)}. Add or restore it.")
         labels = {"receiver", "component", "virtual_source", "tow"} & set(group.coords)
@@ -268,7 +285,7 @@ def read_arrays(row: "xr.Dataset", label: str) -> dict[str, np.ndarray]:
     except UnreachableError:
         raise
     except Exception as error:  # each codec has its own errors
-        raise StorageError(f"{label}: its responses are lost or corrupt: {error}") from None
+        raise read_failure(error, f"{label}: its responses are lost or corrupt: {error}") from None
     flag_missing(block)
     return block
 

@@ -1,53 +1,70 @@
 """Read or write a long series in order, a whole chunk at a time. An absent chunk is lost data."""
 
-import struct
 import time
 from collections.abc import Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import lru_cache
 from typing import Any
 
-import google_crc32c
 import numpy as np
-from numcodecs import blosc
 
 from gpucsem.backend.kernels import SAMPLE_TYPES
-from gpucsem.errors import InputError, StorageError, UnreachableError
+from gpucsem.errors import InputError, StorageError, read_failure
 from gpucsem.location import Location
-from gpucsem.store.nodes import create_array, open_array
+from gpucsem.store import nodes
+from gpucsem.store.arrays import NUMBERS, decompress, is_plain
 
 _ABSENT_IN_SHARD = 2**64 - 1
-_CRC_RESIDUE = 0x48674BC7  # the CRC32C of any data followed by their own, so none need be copied
 _AHEAD_BYTES, _AHEAD_CHUNKS = 2**23, 16  # of each channel
 _NOTICEABLE = 0.004  # s of waiting for a local chunk, after which reads run ahead there too
 _FETCHERS = ThreadPoolExecutor(64, "gpucsem-read")
 
 
 class SampleReader:
-    """A 1-D array of any chunking and codecs. Blosc chunks are decoded straight into place."""
+    """A 1-D array of any chunking and codecs.
+
+    Blosc, zstd and plain chunks, in shards or not, are decoded straight into place. Zarr decodes
+    any others.
+    """
 
     def __init__(self, node: Location, label: str, metadata: dict[str, Any] | None = None) -> None:
         self.node, self.label = node, label
         try:
-            array = open_array(node, metadata)
-        except (ValueError, TypeError, KeyError, FileNotFoundError) as error:
+            self._describe(metadata or nodes.read_metadata(node) or {})
+        except InputError:
+            raise
+        except (ValueError, TypeError, KeyError, IndexError, NotImplementedError) as error:
             raise InputError(f"{label}: {node} is not a Zarr array ({error}).") from None
-        if array.ndim != 1 or array.dtype.kind not in "iuf":
-            raise InputError(f"{label} must be a 1-D array of integers or floats.")
-        self.array, self.metadata = array, array.metadata
-        self.size, self.chunk = array.shape[0], array.chunks[0]
-        self.per_file = (array.shards or array.chunks)[0] // self.chunk
-        self.stored = np.dtype(array.dtype).newbyteorder("=")
-        self.dtype = self.stored if self.stored in SAMPLE_TYPES else np.dtype(np.float64)
-        self.codecs = [codec.to_dict() for codec in self.metadata.codecs]
-        names = [codec["name"] for codec in self.codecs]
-        self.direct = (
-            names in (["bytes", "blosc"], ["bytes", "blosc", "crc32c"])
-            and self.codecs[0].get("configuration", {}).get("endian", "little") == "little"
-            and self.dtype == self.stored
-        )
         self.held, self.buffer = -1, np.empty(0, self.dtype)
         self.last, self.waited = -1, False
         self.ahead: dict[int, Future | None] = {}
+        self.shard_index = lru_cache(maxsize=4)(self._read_shard_index)
+
+    def _describe(self, metadata: dict[str, Any]) -> None:
+        self.metadata, kind, grid = metadata, str(metadata["data_type"]), metadata["chunk_grid"]
+        is_real = kind in (*NUMBERS, "float16") and not kind.startswith("complex")
+        if len(metadata["shape"]) != 1 or not is_real:
+            raise InputError(f"{self.label} must be a 1-D array of integers or floats.")
+        if grid["name"] != "regular":
+            raise InputError(
+                f"{self.label} has {grid['name']} chunks. Store it in chunks of one length."
+            )
+        self.size, self.stored = int(metadata["shape"][0]), np.dtype(kind)
+        self.dtype = self.stored if self.stored in SAMPLE_TYPES else np.dtype(np.float64)
+        in_file = self.chunk = int(grid["configuration"]["chunk_shape"][0])
+        self.codecs, self.shard = metadata["codecs"], None
+        if [codec["name"] for codec in self.codecs] == ["sharding_indexed"]:
+            shard = self.codecs[0]["configuration"]
+            if is_plain(shard["codecs"]) and is_plain(shard["index_codecs"]):
+                self.shard, self.codecs = shard, shard["codecs"]
+                self.chunk = int(shard["chunk_shape"][0])
+        if self.chunk < 1 or in_file % self.chunk:
+            raise ValueError("its chunks have no usable length")
+        self.per_file = in_file // self.chunk
+        self.direct = is_plain(self.codecs) and not metadata.get("storage_transformers")
+        self._file(0)
+        if not self.direct:
+            self.array = nodes.open_array(self.node, metadata)
 
     def expect(self, stop: int) -> None:
         """Let reads run ahead of `read_into`, up to this sample."""
@@ -60,7 +77,7 @@ class SampleReader:
             origin = index * self.chunk
             begin, end = max(start, origin), min(stop, origin + self.chunk)
             target = out[begin - start : end - start]
-            if end - begin == self.chunk:
+            if end - begin == self.chunk and index != self.held:
                 self._decode(index, target)
             else:
                 target[:] = self.view(begin, end)
@@ -71,6 +88,7 @@ class SampleReader:
         if self.held != index:
             if not self.buffer.size:
                 self.buffer = np.empty(self.chunk, self.dtype)
+            self.held = -1  # in case the decoding fails halfway
             self._decode(index, self.buffer)
             self.held = index
         return self.buffer[offset : offset + stop - start]
@@ -81,32 +99,68 @@ class SampleReader:
         if self.direct and self.node.is_local and not self.waited:
             return  # the file cache keeps up
         for later in range(index, min(index + depth, self.last + 1)):
-            if later not in self.ahead:
+            if later not in self.ahead and later != self.held:
                 # A hint to the kernel costs less than a thread, and no memory.
-                hinted = self.direct and self._file(later).prefetch()
+                hinted = self.direct and not self.shard and self._file(later).prefetch()
+                if self.shard:  # here, so that the threads do not each fetch it
+                    self.shard_index(later // self.per_file)
                 self.ahead[later] = None if hinted else _FETCHERS.submit(self._fetch, later)
 
     def _file(self, index: int) -> Location:
-        return self.node / self.metadata.encode_chunk_key((index // self.per_file,))
+        return self.node / nodes.chunk_key(self.metadata, [index // self.per_file])
+
+    def _read_shard_index(self, number: int) -> np.ndarray | None:
+        """Return the offset and length (per_file, 2) of a shard's chunks, or None if it is lost."""
+        assert self.shard
+        codecs, file = self.shard["index_codecs"], self._file(number * self.per_file)
+        size = 16 * self.per_file + 4 * (codecs[-1]["name"] == "crc32c")
+        at_start = self.shard.get("index_location", "end") == "start"
+        if (data := file.read(0, size) if at_start else file.read(-size)) is None:
+            return None
+        try:
+            return decompress(data, codecs, np.empty((self.per_file, 2), "<u8"))
+        except ValueError as error:
+            raise self._corrupt(number * self.per_file, error) from None
 
     def _fetch(self, index: int) -> bytes | np.ndarray:
-        """Return a Blosc chunk as it is stored, or any other decoded."""
-        file = self._file(index)
-        if self.direct and (data := file.read()) is not None:
-            return data
-        if self.direct or not self._is_stored(file, index):
-            raise StorageError(f"{self.label}: chunk {index} is absent ({file}). Restore it.")
+        """Return a chunk as it is stored if it is decoded here, or else decoded."""
+        file, data = self._file(index), None
+        if not self.direct:
+            return self._through_zarr(index)
+        if not self.shard:
+            data = file.read()
+        elif (table := self.shard_index(index // self.per_file)) is not None:
+            offset, length = table[index % self.per_file].tolist()
+            data = None if offset == _ABSENT_IN_SHARD else file.read(offset, offset + length)
+        if data is None:
+            raise self._absent(index)
+        return data
+
+    def _through_zarr(self, index: int) -> np.ndarray:
+        part = slice(index * self.chunk, (index + 1) * self.chunk)
+        if not self._file(index).exists():
+            raise self._absent(index)
         try:
-            return self.array[index * self.chunk : (index + 1) * self.chunk]
-        except UnreachableError:
+            values = self.array[part]
+            if any(codec["name"] == "sharding_indexed" for codec in self.metadata["codecs"]):
+                # Whatever codecs wrap a shard, only what it lacks follows the fill value.
+                other = self.metadata | {"fill_value": int(self.array.fill_value == 0)}
+                if not np.array_equal(values, nodes.open_array(self.node, other)[part], True):
+                    raise self._absent(index)
+        except StorageError:
             raise
         except Exception as error:  # each codec has its own errors
             raise self._corrupt(index, error) from None
+        return values
+
+    def _absent(self, index: int) -> StorageError:
+        return StorageError(
+            f"{self.label}: chunk {index} is absent ({self._file(index)}). Restore it."
+        )
 
     def _corrupt(self, index: int, error: Exception) -> StorageError:
-        return StorageError(
-            f"{self.label}: chunk {index} is corrupt ({self._file(index)}: {error}). Restore it."
-        )
+        cause = f"{self._file(index)}: {error}"
+        return read_failure(error, f"{self.label}: chunk {index} is corrupt ({cause}). Restore it.")
 
     def _decode(self, index: int, out: np.ndarray) -> None:
         pending = self.ahead.pop(index, None)
@@ -118,39 +172,20 @@ class SampleReader:
             out[: len(data)] = data
             return
         try:
-            self._decode_blosc(data, out)
-        except (ValueError, RuntimeError, struct.error) as error:
+            if self.dtype == self.stored:
+                decompress(data, self.codecs, out)
+            else:
+                out[:] = decompress(data, self.codecs, np.empty(self.chunk, self.stored))
+        except ValueError as error:
             raise self._corrupt(index, error) from None
-
-    def _decode_blosc(self, data: bytes, out: np.ndarray) -> None:
-        checked = len(self.codecs) == 3
-        if checked and google_crc32c.value(data) != _CRC_RESIDUE:
-            raise ValueError("wrong checksum")
-        decoded, _, stored = struct.unpack_from("<III", data, 4)
-        if (decoded, stored) != (
-            out.nbytes,
-            len(data) - 4 * checked,
-        ):  # Blosc would read past the end
-            raise ValueError("wrong size")
-        blosc.decompress(data, out)
-
-    def _is_stored(self, file: Location, index: int) -> bool:
-        if self.codecs[0]["name"] != "sharding_indexed":
-            return file.exists()
-        shard: Any = self.codecs[0]["configuration"]
-        size = 16 * self.per_file + 4 * sum(c["name"] == "crc32c" for c in shard["index_codecs"])
-        table = file.read(0, size) if shard["index_location"] == "start" else file.read(-size)
-        at = 16 * (index % self.per_file)
-        return table is not None and int.from_bytes(table[at : at + 8]) != _ABSENT_IN_SHARD
 
 
 class SampleWriter:
-    """Gathers blocks of any length into whole chunks, each of which is written once."""
+    """Gathers blocks of any length into whole chunks. Each file is written once."""
 
     def __init__(self, node: Location, label: str, attributes: dict[str, Any], chunk: int) -> None:
         self.node, self.label, self.attributes, self.chunk = node, label, attributes, chunk
-        self.array: Any = None
-        self.buffer, self.held = np.empty(0), 0
+        self.buffer, self.held, self.written = np.empty(0), 0, 0
 
     def append(self, block: Any) -> None:
         if np.ma.is_masked(block):
@@ -158,11 +193,8 @@ class SampleWriter:
         block = np.asarray(block)
         if block.ndim != 1 or block.dtype.kind not in "iuf":
             raise InputError(f"{self.label}: each block must be a 1-D array of real numbers.")
-        if self.array is None:
+        if not self.buffer.size:
             self.buffer = np.empty(self.chunk, block.dtype.newbyteorder("="))
-            self.array = create_array(
-                self.node, {"sample": 0}, self.buffer.dtype, (self.chunk,), self.attributes
-            )
         elif not np.can_cast(block.dtype, self.buffer.dtype):
             raise InputError(
                 f"{self.label}: a block of {block.dtype} follows one of {self.buffer.dtype}. "
@@ -176,10 +208,13 @@ class SampleWriter:
                 self._flush()
 
     def close(self) -> None:
+        """Write the last chunk, and then the metadata, which only now know the length."""
         if self.held:
             self._flush()
-        if self.array is None or not self.array.shape[0]:
+        if not self.written:
             raise InputError(f"{self.label} has no samples.")
+        size, chunks = {"sample": self.written}, (self.chunk,)
+        nodes.define_array(self.node, size, self.buffer.dtype, chunks, self.attributes)
 
     def write_all(self, blocks: Iterable[Any]) -> None:
         for block in blocks:
@@ -187,5 +222,6 @@ class SampleWriter:
         self.close()
 
     def _flush(self) -> None:
-        self.array.append(self.buffer[: self.held])
-        self.held = 0
+        number = self.written // self.chunk
+        nodes.write_chunk(self.node, (number,), self.buffer[: self.held], (self.chunk,))
+        self.written, self.held = self.written + self.held, 0

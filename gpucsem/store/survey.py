@@ -15,6 +15,7 @@ from gpucsem.conventions import COMPONENTS, STEEPEST_DIP
 from gpucsem.errors import InputError
 from gpucsem.location import Location, PathOrUrl
 from gpucsem.store import nodes
+from gpucsem.store.arrays import read_array
 from gpucsem.store.samples import SampleReader, SampleWriter
 from gpucsem.waveform import Waveform, named_waveform
 
@@ -200,7 +201,7 @@ class Survey:
 
 def _read_columns(node: Location, keys: list[str], label: str) -> np.ndarray:
     """Return the complete rows of arrays over time, which the first key names."""
-    columns = [nodes.read_array(node / key) for key in keys]
+    columns = [read_array(node / key) for key in keys]
     if any(c.shape != (columns[0].size,) or c.dtype.kind not in "iuf" for c in columns):
         raise InputError(f"{label}: {', '.join(keys)} must be 1-D numbers of one length.")
     table = np.array(columns, float)

@@ -112,16 +112,16 @@ def test_samples_go_up_once_as_stored_and_only_stacks_come_back(dtype, survey, t
     settings = {"input.exclude_receivers": ["B"]}
     tree = gpucsem.process(survey, tmp_path / "r", settings, backend="cupy", until="stack")
     _, n_stack, n_harmonic, n_channel = tree["tows/L1/field"].shape
-    assert stand_in.kernels == {"period_sums", "triangle", "stack"}
+    assert stand_in.kernels == {"period_sums", "screening", "triangle", "stack"}
     assert {kind for kind, _ in stand_in.streamed} == {np.dtype(dtype)}
     n_sample = n_channel * (n_stack * 15 + 1) * 250
     assert sum(size for _, size in stand_in.streamed) == n_sample
     assert sum(stand_in.uploads) < 0.2 * n_sample  # bytes of weights, times and source moments
 
     probe, *downloads = stand_in.downloads
-    assert (probe, len(downloads)) == (8, 6)
+    assert (probe, len(downloads)) == (8, 1)
     assert sum(downloads) == n_stack * n_channel * (n_harmonic * (16 + 3 * 8) + 2 * 4)
     # The host waits only for a free buffer, and where the unit begins and ends.
-    assert len(stand_in.streamed) > 5 * n_channel
+    assert len(stand_in.streamed) > 5
     assert stand_in.waits.count("event") == len(stand_in.streamed)
     assert stand_in.waits.count("stream") == 3

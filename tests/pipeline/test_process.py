@@ -19,7 +19,7 @@ from gpucsem.location import Location
 from gpucsem.pipeline.process import step4_stacks as stacking
 from gpucsem.pipeline.process.step1_source import measure_source
 from gpucsem.spectra import windows
-from gpucsem.store import nodes, results
+from gpucsem.store import arrays, nodes, results
 from gpucsem.store.output import Output, open_output
 from gpucsem.store.survey import Survey
 from tests.support import files_of, scenario, turn_between
@@ -136,20 +136,28 @@ def test_running_again_continues_does_nothing_or_refuses(survey, tmp_path, run):
     assert "--overwrite" in run("process", survey, tmp_path / "direct")[2]
 
 
-def test_results_from_before_self_calibration_count_as_done(survey, tmp_path, run):
-    settings = gpucsem.process(survey, tmp_path / "r", {"orientation.method": "fit"}).attrs[
-        "settings"
-    ]
+def test_the_same_job_is_done_again_by_another_version(survey, tmp_path, run):
+    tree = gpucsem.process(survey, tmp_path / "r", {"orientation.method": "fit"})
     assert "--overwrite" in run("process", survey, tmp_path / "r")[2]
-    edit(tmp_path / "r", settings={key: v for key, v in settings.items() if key != "calibration"})
+    # Version 0.1 had no such section, and `fit` was its default.
+    settings = {key: v for key, v in tree.attrs["settings"].items() if key != "calibration"}
+    edit(tmp_path / "r", settings=settings, gpucsem_version="0.1.0")
     status, _, errors = run("process", survey, tmp_path / "r")
-    assert (status, "from before self-calibration" in errors) == (0, True)
+    assert (status, "made again" in errors) == (0, True)
+    assert "calibration" in gpucsem.open_results(tmp_path / "r").children
+    assert "Nothing to do" in run("process", survey, tmp_path / "r")[2]
+
+    separate = ("separate", tmp_path / "r", tmp_path / "s", "--method", "plane-wave")
+    assert run(*separate)[0] == 0
+    assert "already holds" in run(*separate)[2]
+    edit(tmp_path / "s", gpucsem_version="0.1.0")
+    assert "Separated" in run(*separate)[2]
 
 
 def test_flags_of_sixteen_bits_are_still_read(pristine_survey, tmp_path):
     gpucsem.process(pristine_survey, tmp_path / "r", {"orientation.method": "gamma"})
     node = Location(tmp_path / "r/tows/L1/flags")
-    flags = nodes.read_array(node).astype(np.uint16)
+    flags = arrays.read_array(node).astype(np.uint16)
     flags[0] |= int(DataFlag.DOUBTFUL_HEADING)
     node.remove()
     nodes.write_array(node, results.FIELD_DIMENSIONS, flags)

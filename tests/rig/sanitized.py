@@ -24,6 +24,7 @@ if __name__ == "__main__":
         choice._import = lambda name: stand_in
         for name in (
             "triangle-int32",
+            "receivers",
             "robust",
             "robust-wide",
             "median",

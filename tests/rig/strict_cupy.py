@@ -45,7 +45,10 @@ def _on_device(function, real=None):
         else:
             signature.bind(*args, **kwargs)
         with np.errstate(all="ignore"):
-            return _wrap(function(*_unwrap(args), **{k: _unwrap(v) for k, v in kwargs.items()}))
+            result = function(*_unwrap(args), **{k: _unwrap(v) for k, v in kwargs.items()})
+        is_view = isinstance(result, np.ndarray) and result.base is not None
+        traffic.launches += not (is_view or function is _rubbish)
+        return _wrap(result)
 
     return call
 
@@ -133,7 +136,7 @@ class Traffic:
 
     def reset(self):
         self.pinned, self.streamed, self.downloads, self.kernels = [], [], [], set()
-        self.uploads, self.waits = [], []
+        self.uploads, self.waits, self.launches = [], [], 0
         self.emulate = emulate
 
 
@@ -196,6 +199,7 @@ class StrictCupy(_Namespace):
     def RawKernel(self, code, name):
         def launch(grid, block, arguments):
             traffic.kernels.add(name)
+            traffic.launches += 1
             traffic.emulate(code, name, *grid, *block, _unwrap(arguments))
 
         return launch

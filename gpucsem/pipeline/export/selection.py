@@ -19,7 +19,7 @@ from gpucsem.conventions import (
 )
 from gpucsem.earth import wire
 from gpucsem.errors import InputError, SettingsError
-from gpucsem.flags import DOUBTFUL, DataFlag, flag_names
+from gpucsem.flags import DOUBTFUL, NEVER_STACKED, DataFlag, flag_names
 from gpucsem.formats.sounding import Sounding
 from gpucsem.pipeline.findings import SurveyFindings
 from gpucsem.self_calibration.corrections import Axes, unapplied_error
@@ -131,7 +131,7 @@ class Selection:
             self.left_out[cause] += int((where & chosen & np.isfinite(own.field)).sum())
             own.field[where] = COMPLEX_NAN
 
-        lost = np.isnan(own.field) & (own.flags & int(DataFlag.NOT_RECORDED) == 0) & chosen
+        lost = np.isnan(own.field) & (own.flags & int(NEVER_STACKED) == 0) & chosen
         self.left_out["missing in the store"] += int(lost.sum())
         for flag in self.dropped:
             drop(own.flags & int(flag) > 0, f"flagged {flag_names(flag)[0]}")

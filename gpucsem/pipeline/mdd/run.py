@@ -10,7 +10,7 @@ from gpucsem import __version__
 from gpucsem.backend import Backend, to_host
 from gpucsem.config import Settings
 from gpucsem.errors import SettingsError
-from gpucsem.execution.runner import Runner
+from gpucsem.execution.runner import Runner, Work
 from gpucsem.location import Location, PathOrUrl
 from gpucsem.pipeline.findings import SurveyFindings, warn_of_unapplied
 from gpucsem.pipeline.mdd.gathers import Gathers, synthesize
@@ -26,6 +26,8 @@ from gpucsem.wavefield.deconvolution import (
 
 log = logging.getLogger(__name__)
 
+_SECONDS_A_CUBE = 2e-9  # of one core, for the cube of an inverse's size
+
 
 def run_mdd(
     source: PathOrUrl, out: PathOrUrl, mode: str, settings: Settings, backend: str, overwrite: bool
@@ -37,7 +39,7 @@ def run_mdd(
         raise SettingsError("mdd needs --set earth.seabed_conductivity=VALUE, in S/m.")
     runner, store = Runner(settings, backend), results.Results(source)
     used = settings.sections("input", "earth", "mdd") | {"mode": mode}
-    job = digest([store.root.stamps(), used])
+    job = digest([nodes.stamps(store.root), used])
     with open_output(out, store.root) as output:
         if output.holds(job, overwrite):
             return
@@ -74,7 +76,9 @@ def _deconvolve(
 
     solver = _Solver(node, gathers.frequency, gathers.spacing, settings, journal, runner.backend)
     draws = [(f, draw) for f in numbers for draw in range(1 + options.error_draws)]
-    runner.run("Solved", solver.solve, draws, "frequency {}, draw {}", large=True)
+    n_unknown = len(gathers.ids) * (2 if mode == "3d" else 1)
+    runner.expect(Work(_SECONDS_A_CUBE * n_unknown**3 * len(draws), serial=0.0))
+    runner.run("Solved", solver.solve, draws, "frequency {}, draw {}")
     runner.run("Stored", solver.store, [(f,) for f in numbers], "frequency {}")
     rows = [runner.outcome("Stored", f) for f in numbers]
     for frequency, row in zip(gathers.frequency, rows, strict=True):

@@ -58,12 +58,14 @@ def run_process(
 
     with open_output(results, root) as output:
         earlier = _Earlier(output.earlier or {}, record)
-        if earlier.is_enough and (output.just_replaced or not overwrite):
+        is_redone = output.is_outdated and earlier.is_same_job
+        if earlier.is_enough and not is_redone and (output.just_replaced or not overwrite):
             log.info("Nothing to do: %s already holds these results.", output.root)
-            if earlier.lacks_calibration and not until:
-                log.info("They are from before self-calibration, which --overwrite would add.")
             return
-        reuses = earlier.is_its_stacks and not (earlier.failures or overwrite or until)
+        if is_redone:
+            log.info("Another version of gpucsem made %s, so it is made again.", output.root)
+        is_stale = earlier.failures or output.is_outdated
+        reuses = earlier.is_its_stacks and not (is_stale or overwrite or until)
         allowed = overwrite or earlier.is_its_stacks or earlier.is_same_job
         state = digest([stamps, layout, reuses, __version__])
         output.start("results", record["job"], allowed, state)
@@ -121,9 +123,9 @@ class _Earlier:
             for name, stamp in attributes["stamps"].items()
         )
         settings = attributes.get("settings", {})
-        self.lacks_calibration = "orientation" in settings and "calibration" not in settings
+        lacks_calibration = "orientation" in settings and "calibration" not in settings
         wanted = record["settings"]
-        if self.lacks_calibration and wanted.get("calibration") == {"apply": False}:
+        if lacks_calibration and wanted.get("calibration") == {"apply": False}:
             # Its job was this one, but for a default that has changed since.
             wanted = {key: section for key, section in wanted.items() if key != "calibration"}
             if wanted["orientation"]["method"] == "joint":
@@ -137,7 +139,7 @@ class _Earlier:
 def _stamps(root: Location, receivers: list[str]) -> dict[str, str]:
     """Fingerprint each receiver's files, and under "" all the others."""
     groups: dict[str, dict[str, str]] = {name: {} for name in ["", *receivers]}
-    for path, stamp in root.stamps().items():
+    for path, stamp in nodes.stamps(root).items():
         parts = path.split("/")
         own = len(parts) > 2 and parts[0] == "receivers" and parts[1] in groups
         groups[parts[1] if own else ""][path] = stamp
@@ -148,6 +150,7 @@ def _stamps(root: Location, receivers: list[str]) -> dict[str, str]:
 def _stack_aside(
     stage: StackingStage, node: Location, record: dict[str, Any], runner: Runner
 ) -> None:
+    stage.separator = "."  # as these stacks are soon deleted
     stage.run(node, runner.backend, runner)
     identity = {"gpucsem_format": "results", "format_version": nodes.FORMAT_VERSION}
     nodes.write_group(node, record | identity | {"unreadable": stage.failures})

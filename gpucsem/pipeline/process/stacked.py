@@ -116,7 +116,8 @@ class Stacked:
         self.conductivity = float(store.attributes["water_conductivity"])
         stored = self.table["receiver"].tolist()
         self.ids = without(stored, excluded.exclude_receivers, "receivers")
-        self.rows = {name: row for row, name in enumerate(stored) if name in set(self.ids)}
+        kept = set(self.ids)
+        self.rows = {name: row for row, name in enumerate(stored) if name in kept}
         columns = np.array([self.table[key] for key in ("easting", "northing", "depth")], float)
         self.places = {name: columns[:, row] for name, row in self.rows.items()}
         for name, place in self.places.items():

@@ -2,7 +2,8 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,9 +13,10 @@ from gpucsem.conventions import course_over_ground, wrap_heading
 from gpucsem.errors import InputError, SettingsError
 from gpucsem.flags import DataFlag
 from gpucsem.pipeline.process.step2_recording import Timing, receiver_timing, timing_of
+from gpucsem.spectra.periods import Periods
 from gpucsem.spectra.screening import source_is_off
 from gpucsem.spectra.stack import FEWEST_WINDOWS, MOST_WINDOWS
-from gpucsem.spectra.windows import Trace, WindowStream
+from gpucsem.spectra.windows import BatchStream, PerWindow, Recording, Trace
 from gpucsem.store.results import Variables
 from gpucsem.store.samples import SampleReader
 from gpucsem.store.survey import Receiver, Tow
@@ -61,26 +63,26 @@ class TowPlan:
     def window_times(self) -> np.ndarray:
         return self.start + self.step * (np.arange(self.n_stack * self.size) + 1)
 
-    def windows(
-        self,
-        traces: Sequence[Trace],
-        timing: Timing,
-        stacks: range,
-        backend: Backend,
-        detect_flat: bool,
-    ) -> WindowStream:
-        """Lay the windows of some stacks over a recording."""
+    @property
+    def cycles(self) -> list[int]:
+        """Of each harmonic, in one step."""
+        return [self.periods_per_window * harmonic for harmonic in self.harmonics]
+
+    def recording(
+        self, traces: Sequence[Trace], timing: Timing, stacks: range, wanted: range
+    ) -> Recording:
+        """Lay the periods of some stacks over a recording, and start reading those `wanted`."""
         triangle = self.method == "triangle"
         # Either kind of window is centred on the same times.
         steps = np.arange(stacks.start * self.size, stacks.stop * self.size + 1 + triangle)
         seconds = self.start - timing.start + self.step * (steps + (0.0 if triangle else 0.5))
-        cycles = [self.periods_per_window * harmonic for harmonic in self.harmonics]
-        edges = seconds * timing.rate
+        periods = Periods.from_edges(seconds * timing.rate)
+        begin, end = ((number - stacks.start) * self.size for number in (wanted.start, wanted.stop))
         for trace in traces:
             if isinstance(trace.samples, SampleReader):
-                trace.samples.expect(int(edges[-1]) + 1)
-                trace.samples.request(max(0, int(edges[0])) // trace.samples.chunk)
-        return WindowStream(traces, edges, cycles, self.method, backend, detect_flat)
+                trace.samples.expect(int(periods.first[end + triangle]))
+                trace.samples.request(max(0, int(periods.first[begin])) // trace.samples.chunk)
+        return Recording(traces, periods, self.step * timing.rate, range(begin, end + triangle))
 
     def stacks_within(self, receiver: Receiver) -> range:
         """Return the stacks that overlap a recording."""
@@ -89,6 +91,27 @@ class TowPlan:
         end = begin + receiver.n_sample / timing.rate
         length = self.size * self.step
         return range(max(0, int(begin // length)), min(self.n_stack, int(end // length) + 1))
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        """The continuous time of each stack."""
+        return self.window_times.reshape(self.n_stack, -1).mean(axis=1)
+
+    def navigation(self, key: str) -> np.ndarray:
+        """Return one of the antenna's coordinates at each stack."""
+        values = self.tow.navigation[key]
+        fixes = to_continuous(self.tow.navigation["time"])
+        if key == "heading":
+            return wrap_heading(np.interp(self.centres, fixes, np.unwrap(values, period=360)))
+        return np.interp(self.centres, fixes, values)
+
+    def out_of_range(self, receiver: Receiver, max_offset: float | None) -> np.ndarray:
+        """Tell which stacks lie farther from a receiver than `input.max_offset`."""
+        if max_offset is None:
+            return np.zeros(self.n_stack, bool)
+        east = self.navigation("easting") - receiver.attributes.easting
+        north = self.navigation("northing") - receiver.attributes.northing
+        return np.hypot(east, north) > max_offset
 
 
 def _source_span(tow: Tow) -> tuple[float, float]:
@@ -143,10 +166,12 @@ def plan_tow(tow: Tow, receivers: Sequence[Receiver], settings: Settings) -> Tow
             f"{slowest}, {nyquist:g} Hz. Choose lower ones in spectra.harmonics."
         )
     harmonics = settings.spectra.harmonics or _strong_harmonics(outline, nyquist, settings)
-    return TowPlan(**vars(outline) | {"harmonics": tuple(harmonics)})
+    return replace(outline, harmonics=tuple(harmonics))
 
 
-def _current(plan: TowPlan, stacks: range) -> tuple[np.ndarray, np.ndarray]:
+def _current(
+    plan: TowPlan, stacks: range, samples: SampleReader | None
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the current's phasors (n_window, n_harmonic), zero where flagged, and flags."""
     shape, tow = (len(stacks) * plan.size, len(plan.harmonics)), plan.tow
     ones = np.broadcast_to(1 + 0j, shape)
@@ -158,21 +183,22 @@ def _current(plan: TowPlan, stacks: range) -> tuple[np.ndarray, np.ndarray]:
         unit = tow.waveform.phasors(plan.harmonics) * np.exp(2j * np.pi * plan.frequency * early)
         return np.outer(amplitude, unit), np.zeros(len(times), np.int32)
     assert tow.current
-    traces, timing = [Trace(tow.samples(), ones[0])], timing_of(tow.current)
-    stream = plan.windows(traces, timing, stacks, Backend("numpy"), detect_flat=False)
-    phasors, flags = np.empty(shape, complex), np.empty(len(ones), np.int32)
-    with stream.blocks(max(1, int(2**18 / stream.basis.length)), ones) as blocks:
+    assert samples
+    recording = plan.recording([Trace(samples, ones[0])], timing_of(tow.current), stacks, stacks)
+    stream = BatchStream([recording], plan.cycles, plan.method, Backend("numpy"), False, 1)
+    phasors, flags = np.empty(shape, complex), np.zeros(len(ones), np.int32)
+    with stream.batches(max(1, int(2**18 / recording.length)), ones, flags.copy()) as blocks:
         for span, windows, bits in blocks:
-            phasors[span], flags[span] = np.where(bits == 0, windows[:, 0], 0), bits[:, 0]
+            phasors[span], flags[span] = np.where(bits[0] == 0, windows[0, :, 0], 0), bits[0, :, 0]
     return phasors, flags
 
 
 def _strong_harmonics(outline: TowPlan, nyquist: float, settings: Settings) -> list[int]:
     highest = int(np.clip(0.9 * nyquist * outline.tow.attributes.period, 1, _HIGHEST_PROBED))
-    every = {"harmonics": tuple(range(1, highest + 1)), "method": "triangle"}
-    probe = TowPlan(**vars(outline) | every)
+    probe = replace(outline, harmonics=tuple(range(1, highest + 1)), method="triangle")
     stacks = np.unique(np.linspace(0, probe.n_stack - 1, _PROBES).astype(int))
-    windows = np.concatenate([_current(probe, range(k, k + 1))[0] for k in stacks])
+    samples = probe.tow.samples() if probe.tow.current else None
+    windows = np.concatenate([_current(probe, range(k, k + 1), samples)[0] for k in stacks])
     steady = np.abs(windows[~source_is_off(windows)])
     if not steady.size:
         log.warning("Tow %s: found no steady current. Set spectra.harmonics.", outline.tow.id)
@@ -184,7 +210,7 @@ def _strong_harmonics(outline: TowPlan, nyquist: float, settings: Settings) -> l
 class Source:
     """For each window, one over the source moment and `DataFlag` bits; and the stacks' table."""
 
-    inverse_moment: np.ndarray
+    inverse_moment: PerWindow
     flags: np.ndarray
     variables: Variables
     course: float
@@ -200,7 +226,9 @@ def _stack_phases(current: np.ndarray, on: np.ndarray, plan: TowPlan) -> np.ndar
 
 def measure_source(plan: TowPlan, settings: Settings) -> Source:
     """Run the receivers' estimator on the current, and place the antenna for each stack."""
-    current, flags = _current(plan, range(plan.n_stack))
+    current, flags = _current(
+        plan, range(plan.n_stack), plan.tow.samples() if plan.tow.current else None
+    )
     flags[source_is_off(current) & (flags == 0)] = DataFlag.SOURCE_OFF
     on = flags == 0
     by_stack = (plan.n_stack, plan.size, -1)
@@ -219,11 +247,8 @@ def measure_source(plan: TowPlan, settings: Settings) -> Source:
     after = np.clip(np.searchsorted(fixes, times) - 1, 0, len(gaps) - 1)
     flags[gaps[after] > longest] |= int(DataFlag.NAVIGATION_GAP)
 
-    centres = times.reshape(plan.n_stack, -1).mean(axis=1)
-    keys: list[str] = [key for key in ("easting", "northing", "depth", "dip") if key in navigation]
-    place = {key: np.interp(centres, fixes, navigation[key]) for key in keys}
-    unwrapped = np.unwrap(navigation["heading"], period=360)
-    place["heading"] = wrap_heading(np.interp(centres, fixes, unwrapped))
+    keys = ("easting", "northing", "depth", "heading", "dip")
+    centres, place = plan.centres, {key: plan.navigation(key) for key in keys if key in navigation}
     variables = {f"source_{key}": (["source"], values) for key, values in place.items()} | {
         "time": (["source"], to_datetime64(to_unix(centres))),
         "frequency": (["frequency"], plan.frequency),

@@ -7,6 +7,7 @@ import numpy as np
 from gpucsem.errors import InputError
 from gpucsem.spectra.calibration import interpolate_response, levelling_matrix
 from gpucsem.spectra.windows import Trace
+from gpucsem.store.samples import SampleReader
 from gpucsem.store.survey import Receiver, SeriesAttributes
 from gpucsem.timescale import to_continuous, unix_seconds
 
@@ -41,9 +42,14 @@ def receiver_timing(receiver: Receiver) -> Timing:
     return timing_of(receiver.attributes, f"Receiver {receiver.id}")
 
 
-def channel_trace(receiver: Receiver, channel: str, frequency: np.ndarray) -> Trace:
-    """Open a channel, with the gain that removes its scale, response and delay."""
-    samples, attributes = receiver.samples(channel), receiver.channels[channel]
+def channel_trace(
+    receiver: Receiver, channel: str, frequency: np.ndarray, samples: SampleReader | None = None
+) -> Trace:
+    """Return a channel with the gain that removes its scale, response and delay.
+
+    `samples` is its reader, if one is open.
+    """
+    samples, attributes = samples or receiver.samples(channel), receiver.channels[channel]
     gain = attributes.scale * np.exp(-2j * np.pi * frequency * attributes.delay)
     if table := attributes.response:
         try:

@@ -1,12 +1,12 @@
-"""Stream one receiver on one tow into stacks, in memory that does not grow with the tow."""
+"""Stream receivers on one tow into stacks, in memory that does not grow with the tow."""
 
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from gpucsem.backend import Backend, array_module, to_host
+from gpucsem.backend import Backend, to_host
 from gpucsem.config import Settings
 from gpucsem.conventions import HORIZONTAL_PAIRS
 from gpucsem.flags import DataFlag
@@ -17,100 +17,204 @@ from gpucsem.pipeline.process.step2_recording import (
     receiver_timing,
 )
 from gpucsem.spectra.calibration import level_windows
-from gpucsem.spectra.stack import Stacks, remove_curvature_bias, stack_windows
+from gpucsem.spectra.stack import Stacks, remove_curvature_bias, stack_in_memory
 from gpucsem.spectra.triangle import NEIGHBOUR_CORRELATION
+from gpucsem.spectra.windows import BatchStream, PerWindow
 from gpucsem.store.results import empty_block
 from gpucsem.store.survey import Receiver
 
+Block = dict[str, np.ndarray]
+"""One receiver's arrays on one tow, over (source, frequency, component)."""
 
-def stack_in_slabs(
-    receiver: Receiver, plan: TowPlan, source: Source, components: Sequence[str],
-    settings: Settings, backend: Backend, step: int,
-) -> Iterator[dict[str, np.ndarray]]:  # fmt: skip
-    """Yield arrays over (source, frequency, component), for `step` sources at a time."""
-    span = plan.stacks_within(receiver)
-    held: list[Stacks] = []
-    first = end = span.start  # the stacks that are held
-    with closing(_raw_stacks(receiver, plan, source, span, settings, backend)) as parts:
+
+class OpenReceiver:
+    """A receiver whose readers stay open from tow to tow, so that no chunk is decoded twice."""
+
+    def __init__(self, receiver: Receiver) -> None:
+        self.receiver, self.channels = receiver, list(receiver.channels)
+        self.readers = [receiver.samples(channel) for channel in self.channels]
+        self.levelling, self.timing = receiver_levelling(receiver), receiver_timing(receiver)
+
+
+@dataclass(frozen=True)
+class _Share:
+    """A receiver's part in a tow: the stacks to compute, and which are `beyond` its range."""
+
+    own: OpenReceiver
+    stacks: range
+    beyond: np.ndarray
+
+    @classmethod
+    def of(cls, own: OpenReceiver, plan: TowPlan, max_offset: float | None) -> "_Share":
+        beyond, recorded = (
+            plan.out_of_range(own.receiver, max_offset),
+            plan.stacks_within(own.receiver),
+        )
+        within = np.flatnonzero(~beyond)
+        if not within.size:
+            return cls(own, range(0), beyond)
+        # One more on each side, for the curvature, so that a limit changes no stack within it.
+        start, stop = max(recorded.start, within[0] - 1), min(recorded.stop, within[-1] + 2)
+        return cls(own, range(start, stop), beyond)
+
+
+def stack_together(
+    receivers: Sequence[OpenReceiver],
+    plan: TowPlan,
+    source: Source,
+    components: Sequence[str],
+    settings: Settings,
+    backend: Backend,
+    step: int,
+) -> Generator[list[Block], None, None]:
+    """Yield each receiver's block for `step` sources at a time. All have equally many channels."""
+    shares = [_Share.of(own, plan, settings.input.max_offset) for own in receivers]
+    active = [share for share in shares if share.stacks]
+    span = range(
+        min((share.stacks.start for share in active), default=0),
+        max((share.stacks.stop for share in active), default=0),
+    )
+    with closing(_raw_stacks(active, plan, source, span, settings, backend)) as parts:
+        queue = _Queue(parts, span, backend)
         for start in range(0, plan.n_stack, step):
-            stop = min(start + step, plan.n_stack)
-            shape = (stop - start, len(plan.harmonics), len(components))
-            block = empty_block(shape, DataFlag.NOT_RECORDED)
-            low, high = max(start, span.start), min(stop, span.stop)
-            if low < high:
-                while end < min(high + 1, span.stop):  # curvature needs a neighbour on each side
-                    held.append(next(parts))
-                    end += len(held[-1].value)
-                joined = _joined(held)
-                held = [Stacks(*(array[high - 1 - first :].copy() for array in joined))]
-                stacks = Stacks(*map(to_host, joined))
+            slab = range(start, min(start + step, plan.n_stack))
+            shape = (len(slab), len(plan.harmonics), len(components))
+            blocks = [empty_block(shape, DataFlag.NOT_RECORDED) for _ in shares]
+            if _overlap(slab, span):
+                # Curvature needs a neighbour on each side.
+                held = _overlap(range(slab.start - 1, slab.stop + 1), span)
+                stacks = queue.take(held)
                 if settings.stack.method == "robust":
                     remove_curvature_bias(stacks, plan.size)
-                own = Stacks(
-                    *(array[low - first : high - first] for array in vars(stacks).values())
+                filled = [
+                    block for block, share in zip(blocks, shares, strict=True) if share.stacks
+                ]
+                for number, (share, block) in enumerate(zip(active, filled, strict=True)):
+                    rows = _overlap(slab, share.stacks)
+                    own = Stacks(*(a[_within(rows, held), number] for a in vars(stacks).values()))
+                    _place(own, share.own.channels, components, block, _within(rows, slab))
+            for share, block in zip(shares, blocks, strict=True):
+                if (beyond := share.beyond[slab.start : slab.stop]).any():
+                    for name, blank in empty_block((), DataFlag.OUT_OF_RANGE).items():
+                        block[name][beyond] = blank
+            yield blocks
+
+
+def stack_in_slabs(
+    receiver: Receiver,
+    plan: TowPlan,
+    source: Source,
+    components: Sequence[str],
+    settings: Settings,
+    backend: Backend,
+    step: int,
+) -> Iterator[Block]:
+    """Do what `stack_together` does, for one receiver."""
+    together = stack_together(
+        [OpenReceiver(receiver)], plan, source, components, settings, backend, step
+    )
+    return (block for (block,) in together)
+
+
+def _overlap(a: range, b: range) -> range:
+    return range(max(a.start, b.start), min(a.stop, b.stop))
+
+
+def _within(part: range, whole: range) -> slice:
+    return slice(part.start - whole.start, part.stop - whole.start) if part else slice(0)
+
+
+_Part = tuple[np.ndarray, tuple[int, int, int, int]]
+"""The memory of `Stacks` on the backend, and (n_receiver, n_stack, n_channel, n_harmonic)."""
+
+
+class _Queue:
+    """Consecutive stacks as the backend makes them, which come to the host in one copy a slab."""
+
+    def __init__(self, parts: Iterator[_Part], span: range, backend: Backend) -> None:
+        self.parts, self.backend = parts, backend
+        self.held, self.arrays = range(span.start, span.start), list[np.ndarray]()
+
+    def take(self, wanted: range) -> Stacks:
+        """Return a copy of some stacks over (stack, receiver, …), and forget the earlier ones."""
+        new, stop = [], self.held.stop
+        while stop < wanted.stop:
+            new.append(next(self.parts))
+            stop += new[-1][1][1]
+        pieces = (
+            [[array[wanted.start - self.held.start :] for array in self.arrays]]
+            if self.arrays
+            else []
+        )
+        if new:
+            memories = [memory for memory, _ in new]
+            whole = to_host(self.backend.xp.concatenate(memories) if new[1:] else memories[0])
+            ends = np.cumsum([len(memory) for memory in memories])
+            for memory, (_, shape) in zip(np.split(whole, ends[:-1]), new, strict=True):
+                stacks = Stacks.within(memory, (shape[0] * shape[1], *shape[2:]))
+                pieces.append(
+                    [
+                        a.reshape(*shape[:2], *a.shape[1:]).swapaxes(0, 1)
+                        for a in vars(stacks).values()
+                    ]
                 )
-                _place(
-                    own,
-                    list(receiver.channels),
-                    components,
-                    block,
-                    slice(low - start, high - start),
-                )
-                first = high - 1
-            yield block
+        self.arrays = [np.concatenate(column) for column in zip(*pieces, strict=True)]
+        self.held = range(wanted.start, stop)
+        return Stacks(*(array[: len(wanted)].copy() for array in self.arrays))
 
 
-def _joined(parts: list[Stacks]) -> list[Any]:
-    columns = zip(*(vars(part).values() for part in parts), strict=True)
-    return [array_module(column[0]).concatenate(column) for column in columns]
-
-
+@dataclass(frozen=True)
 class _From:
-    """An array from some row on, without reading it."""
+    """Values over windows, from some window on, without reading them."""
 
-    def __init__(self, array: Any, first: int) -> None:
-        self.array, self.first = array, first
+    values: PerWindow
+    first: int
 
-    def __getitem__(self, rows: slice) -> np.ndarray:
-        return self.array[self.first + rows.start : self.first + rows.stop]
+    def __getitem__(self, windows: slice) -> np.ndarray:
+        return self.values[self.first + windows.start : self.first + windows.stop]
 
 
 def _raw_stacks(
-    receiver: Receiver,
+    shares: Sequence[_Share],
     plan: TowPlan,
     source: Source,
     span: range,
     settings: Settings,
     backend: Backend,
-) -> Generator[Stacks, None, None]:
+) -> Generator[_Part, None, None]:
     """Yield consecutive stacks on the backend. A device's stream stays current meanwhile."""
-    traces = [channel_trace(receiver, channel, plan.frequency) for channel in receiver.channels]
-    levelling, timing = receiver_levelling(receiver), receiver_timing(receiver)
-    stream = plan.windows(traces, timing, span, backend, settings.spectra.detect_flat)
+    recordings = []
+    for share in shares:
+        own = share.own
+        channels = zip(own.channels, own.readers, strict=True)
+        traces = [channel_trace(own.receiver, name, plan.frequency, r) for name, r in channels]
+        recordings.append(plan.recording(traces, own.timing, span, share.stacks))
+    detect_flat, first = settings.spectra.detect_flat, span.start * plan.size
+    stream = BatchStream(recordings, plan.cycles, plan.method, backend, detect_flat, plan.size)
     shaping = (NEIGHBOUR_CORRELATION, 1 / 6) if plan.method == "triangle" else (0.0, 1 / 12)
-    moment: Any = _From(source.inverse_moment, span.start * plan.size)
-    with stream.blocks(stream.stacks_per_block(plan.size) * plan.size, moment) as blocks:
-        for numbers, windows, flags in blocks:
-            if levelling is not None:
-                windows, flags = level_windows(windows, flags, levelling)
-            flags |= backend.xp.asarray(source.flags[span.start * plan.size :][numbers])[:, None]
-            yield stack_windows(windows, flags, plan.size, settings.stack.method, *shaping)
+    size = stream.stacks_per_block(plan.size) * plan.size
+    with stream.batches(size, _From(source.inverse_moment, first), source.flags[first:]) as blocks:
+        for _, windows, flags in blocks:
+            for number, share in enumerate(shares):
+                if (matrix := share.own.levelling) is not None:
+                    windows[number], flags[number] = level_windows(
+                        windows[number], flags[number], matrix
+                    )
+            n_receiver, n_window, n_channel, n_harmonic = windows.shape
+            # To the kernel, each receiver's stacks are simply more stacks.
+            flat = windows.reshape(-1, n_channel, n_harmonic), flags.reshape(-1, n_channel)
+            memory = stack_in_memory(*flat, plan.size, settings.stack.method, *shaping)
+            yield memory, (n_receiver, n_window // plan.size, n_channel, n_harmonic)
 
 
 def _place(
-    stacks: Stacks,
-    channels: list[str],
-    components: Sequence[str],
-    block: dict[str, np.ndarray],
-    rows: slice,
+    stacks: Stacks, channels: list[str], components: Sequence[str], block: Block, rows: slice
 ) -> None:
     for c, channel in enumerate(channels):
         at = (rows, slice(None), components.index(channel))
         block["field"][at], block["sigma"][at] = stacks.value[:, c], stacks.sigma[:, c]
-        block["flags"][at], block["windows"][at] = (
-            stacks.flags[:, c, None],
-            stacks.count[:, c, None],
-        )
+        block["flags"][at] = stacks.flags[:, c, None]
+        block["windows"][at] = stacks.count[:, c, None]
         x, y = HORIZONTAL_PAIRS[channel[0]]
         if channel in (x, y) and x in channels and y in channels:
             block["xy_correlation"][at] = stacks.correlation[:, channels.index(x)]

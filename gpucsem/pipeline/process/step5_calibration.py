@@ -13,7 +13,7 @@ import numpy as np
 
 from gpucsem.backend import Backend
 from gpucsem.config import Settings
-from gpucsem.execution.runner import Runner
+from gpucsem.execution.runner import Runner, Work
 from gpucsem.orientation.estimate import gamma_evidence
 from gpucsem.orientation.passage import Passage
 from gpucsem.pipeline.process.stacked import Stacked, passage_on, unclipped
@@ -37,6 +37,7 @@ HOST_BATCH, DEVICE_BATCH = 4, 32
 """Receivers in a unit. It never depends on the number of workers, so results do not either."""
 
 _FITTED, _REFINED = "Fitted", "Refined"
+_SECONDS_A_RECEIVER, _SERIAL = 0.2, 0.7  # of one core, and the share that holds the GIL
 _FITTED_ARRAYS = ("field", "sigma", "flags")
 
 
@@ -59,6 +60,7 @@ def calibrate(
     batches = stacked.batches(DEVICE_BATCH if backend.on_device else HOST_BATCH)
     journal, n_tow = runner.journal, len(stacked.tows)
     reader = _Reader(stacked, settings, *passages.plan_passages(*_closest_approaches(stacked)))
+    runner.expect(Work(_SECONDS_A_RECEIVER * len(stacked.ids), _SERIAL))
     runner.run(_FITTED, partial(_fit, reader, backend), batches, stacked.name_batch)
 
     def states(number: int) -> Iterator[dict[str, Any]]:

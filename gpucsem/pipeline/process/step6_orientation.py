@@ -1,6 +1,7 @@
 """Find every receiver's heading, clock and calibration, and have them applied."""
 
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,7 @@ class OrientingStage:
         rows: dict[str, dict[str, Any]] = dict(calibration.rows) if calibration else {}
 
         if others := [name for name in self.ids if name not in rows]:
+            import_module("scipy.optimize")  # now, so that the limit on threads covers its BLAS
             estimate = partial(self._estimate, backend)
             for (name,), cause in runner.run("Estimated", estimate, [(n,) for n in others]).items():
                 self.failures.setdefault(name, cause)

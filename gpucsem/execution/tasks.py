@@ -1,0 +1,97 @@
+"""What threads, processes and Dask workers alike call for the units of a stage."""
+
+import logging
+import pickle
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from gpucsem.errors import GpucsemError, UnreachableError, is_machine_fault, stopped
+from gpucsem.store.journal import Journal, Outcome
+
+Unit = tuple[Any, ...]
+"""The arguments that tell a unit from the others of its stage: ids and whole numbers."""
+Lines = list[tuple[int, str]]
+"""What a unit has logged: levels and messages."""
+
+
+@dataclass(frozen=True)
+class Done:
+    """What the command hears of a unit: the cause of its failure, and its outcome's `counts`."""
+
+    failure: str = ""
+    counts: Sequence[int] = field(default=())
+
+
+@dataclass(frozen=True)
+class Task:
+    """Calls `function` with each unit's arguments, and records what it returns."""
+
+    verb: str
+    function: Callable[..., Any]
+    journal: Journal
+
+    def __call__(self, *units: Unit) -> dict[Unit, Done]:
+        done = dict.fromkeys(units, Done())
+        # A cluster repeats the units of a worker that it has lost.
+        left = [
+            unit for unit in units if not self.journal.has(self.journal.entry(self.verb, *unit))
+        ]
+        try:
+            for unit, outcome in self._outcomes(left):
+                self.journal.check()
+                self.journal.save(self.journal.entry(self.verb, *unit), outcome)
+                done[unit] = Done(str(outcome.get("failure", "")), outcome.get("counts", ()))
+        except MemoryError as error:  # CuPy's is one too
+            raise GpucsemError(
+                f"Out of memory ({error}). Run the command again with a lower run.threads."
+            ) from None
+        except (OSError, RuntimeError) as error:
+            if not is_machine_fault(error):
+                raise
+            raise UnreachableError(stopped(f"This machine failed ({error!r})")) from None
+        return done
+
+    def _outcomes(self, units: Sequence[Unit]) -> Iterator[tuple[Unit, Outcome]]:
+        return ((unit, self.function(*unit) or {}) for unit in units)
+
+
+class Chain(Task):
+    """A task whose `function` takes all the units, and yields each with its outcome."""
+
+    def _outcomes(self, units: Sequence[Unit]) -> Iterator[tuple[Unit, Outcome]]:
+        return self.function(units) if units else iter(())
+
+
+def load_task(pickled: bytes) -> Task:
+    """Take up a stage in a worker, and hold the libraries that it imports to one thread."""
+    task = pickle.loads(pickled)
+    threadpool_limits(1)
+    return task
+
+
+class _LineCollector(logging.Handler):
+    """Collects what the creating thread logs."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.thread = threading.get_ident()
+        self.lines: Lines = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.thread == self.thread:
+            self.lines.append((record.levelno, record.getMessage()))
+
+
+def run_for_command(task: Task, units: Sequence[Unit]) -> tuple[dict[Unit, Done], Lines]:
+    """Do some units in a worker, and return also what they logged, for the command to show."""
+    logger, handler = logging.getLogger("gpucsem"), _LineCollector()
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        return task(*units), handler.lines
+    finally:
+        logger.removeHandler(handler)

@@ -1,0 +1,88 @@
+import errno
+import logging
+import os
+import subprocess
+import sys
+
+import pytest
+
+import gpucsem
+from gpucsem import local_files
+from gpucsem.backend import choice, compiled, select_backend
+from gpucsem.errors import GpucsemError, IncompleteError
+from gpucsem.progress import Progress, report_progress
+from gpucsem.service.jobs import Jobs, Request
+from gpucsem.service.worker import _ProgressRecorder
+from tests.rig.processes import QUICK, contents
+
+
+@pytest.mark.parametrize(
+    ("fault", "ending"),
+    [
+        (MemoryError(), "B/Ey/c/0"),
+        (OSError(errno.EMFILE, "Too many open files"), "B/Ey/zarr.json"),
+        (OSError(errno.ESTALE, "Stale file handle"), "field/c.1.0.0.0"),
+    ],
+)
+def test_a_fault_of_the_machine_ends_the_run_and_blames_no_receiver(
+    fault, ending, wide_survey, wide_results, tmp_path, monkeypatch
+):
+    def read(path, real=local_files.read):
+        if path.endswith(ending):
+            raise fault
+        return real(path)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(local_files, "read", read)
+        with pytest.raises(GpucsemError, match="again") as stop:
+            gpucsem.process(wide_survey, tmp_path / "r", QUICK)
+    assert not isinstance(stop.value, IncompleteError)
+    gpucsem.process(wide_survey, tmp_path / "r", QUICK)
+    assert contents(tmp_path / "r") == contents(wide_results)
+
+
+def test_a_home_that_cannot_be_written_is_no_obstacle(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    environment = {key: v for key, v in os.environ.items() if key != "CUPY_CACHE_DIR"}
+    environment |= {"HOME": str(tmp_path / "file/home"), "TMPDIR": str(tmp_path)}
+    done = subprocess.run([sys.executable, "-c", "import gpucsem, cupy"], env=environment)
+    assert done.returncode == 0
+
+    def fail(name):
+        raise OSError("Read-only file system")
+
+    monkeypatch.setattr(choice, "_import", fail)
+    assert select_backend("auto").name == "numpy"
+
+
+def test_cached_kernels_are_named_after_the_files_that_they_draw_on(tmp_path):
+    from gpucsem.spectra.stack_cpu import stack_on_cpu
+
+    digest = compiled.sources_digest(compiled.SHARED_SOURCES)
+    assert digest in stack_on_cpu._cache._impl.filename_base
+    assert {"vectors.py", "flags.py"} <= {path.name for path in compiled.SHARED_SOURCES}
+    (edited := tmp_path / "vectors.py").write_text("# edited")
+    assert compiled.sources_digest([*compiled.SHARED_SOURCES, edited]) != digest
+
+
+def test_only_getting_further_than_before_resets_a_jobs_crashes(tmp_path):
+    jobs = Jobs(tmp_path)
+    jobs.create()
+    job = jobs.add(Request(input="in", output="out"), 9).id
+
+    def crashes_after(done):
+        jobs.update(job, state="running", crashes=2)
+        recorder = _ProgressRecorder(jobs, job)
+        for count in (0, done):
+            recorder.recorded = 0.0
+            recorder.emit(logging.makeLogRecord({"progress": Progress("Stacked", count, 9)}))
+        return jobs.unsettled()[0]["crashes"]
+
+    assert [crashes_after(done) for done in (5, 5, 4, 6)] == [0, 2, 2, 0]
+
+
+def test_a_large_stage_logs_a_line_for_each_tenth(caplog):
+    with caplog.at_level("INFO", "gpucsem"):
+        for done in range(1, 1001):
+            report_progress("Stacked", "A", done, 1000)
+    assert caplog.messages == [f"Stacked A ({n} of 1000)" for n in range(100, 1001, 100)]
