@@ -14,6 +14,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from types import FrameType
 
+import numpy as np
+
 from benchmarks.timing import Row, print_rows
 from benchmarks.whole_job import survey_from_arguments
 from gpucsem.backend import choice
@@ -28,7 +30,7 @@ FUNCTIONS = {
     ARRAY_WORK: [
         *("period_sums", "triangles", "Screen.flags", "stack_in_memory", "level_windows"),
         *("seabed_admittance", "Sea.__init__", "Sea.spectra", "Sea.derivatives"),
-        *("dipole_tables", "wire_response"),
+        *("dipole_tables", "wire_response", "_Batch.reduce"),
     ],
     WRITING: ["write_block_chunk", "write_table", "Journal.save", "Output.commit"],
 }
@@ -62,7 +64,8 @@ def traffic_of(survey: Path, results: Path) -> str:
     stand_in = StrictCupy(free_memory=2**34)
     choice._import = lambda name: stand_in
     traffic.emulate = lambda *launch: None
-    run_process(survey, results, load_settings({"run.threads": 1}), "cupy", "stack")
+    with np.errstate(all="ignore"):  # the stacks are rubbish
+        run_process(survey, results, load_settings({"run.threads": 1}), "cupy", "stack")
     counts = {
         "launches": traffic.launches,
         "uploads": len(traffic.uploads) + len(traffic.streamed),
