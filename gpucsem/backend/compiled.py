@@ -30,7 +30,10 @@ _DIGEST = sources_digest(SHARED_SOURCES)
 def cpu_kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, without the GIL, and cache on disk."""
     function.__qualname__ += f"_{_DIGEST}"  # which names the cache's files
-    compiled = numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")
+    # Inlined, because a fresh kernel and a cached one would otherwise call different builds of
+    # their helpers, and the first run after installing would round differently from the others.
+    options: dict[str, Any] = {"fastmath": _FAST_MATH, "error_model": "numpy", "forceinline": True}
+    compiled = numba.njit(cache=True, nogil=True, **options)
     try:
         return compiled(function)
     except RuntimeError:  # a read-only installation without a home folder

@@ -1,6 +1,6 @@
 """Write netCDF-4. A record is one receiver and one source, so ragged data need no padding."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +18,7 @@ _UNITS = {
     "time": "seconds since 1970-01-01",
     **dict.fromkeys(["x_heading", "source_heading", "source_dip"], "degree"),
 }
+_VALUES_A_WRITE = 2**18
 _RESPONSE = "E in V/(A m^2) and H in 1/m^2, with exp(-iwt); x along x_heading, z down"
 
 
@@ -44,10 +45,9 @@ def write_netcdf(
         file.create_variable("frequency", ("frequency",), data=frequency).attrs["units"] = "Hz"
         file.create_variable("component", ("component",), text)[:] = np.array(components, object)
         start = 0
-        for own in soundings:
-            stop = start + len(own.field)
+        for records in _joined(_records(own, frequency, components) for own in soundings):
+            stop = start + len(records["time"])
             file.resize_dimension("record", stop)
-            records = _records(own, frequency, components)
             for key, values in records.items():
                 if key not in file.variables:
                     variable = file.create_variable(
@@ -58,6 +58,17 @@ def write_netcdf(
                     variable.attrs.update(_described(key, records))
                 file[key][start:stop] = values
             start = stop
+
+
+def _joined(parts: Iterable[dict[str, np.ndarray]]) -> Iterator[dict[str, np.ndarray]]:
+    """Gather soundings' records, as each write to a variable takes a millisecond."""
+    remaining = iter(parts)
+    for first in remaining:
+        held, size = [first], first["real"].size
+        while size < _VALUES_A_WRITE and (part := next(remaining, None)):
+            held.append(part)
+            size += part["real"].size
+        yield {key: np.concatenate([part[key] for part in held]) for key in first}
 
 
 def _records(

@@ -4,6 +4,7 @@ This step needs nothing but the tables, so it can also change the corrections of
 """
 
 import logging
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,17 +15,18 @@ from gpucsem.config import Settings
 from gpucsem.conventions import to_frame, wrap_heading
 from gpucsem.errors import InputError
 from gpucsem.execution.runner import Runner
+from gpucsem.execution.tasks import Unit
 from gpucsem.flags import ReceiverFlag
 from gpucsem.location import Location
 from gpucsem.pipeline.findings import SurveyFindings, wanted_parts
 from gpucsem.pipeline.process.stacked import Stacked, StackedTow
 from gpucsem.self_calibration.corrections import Axes, Parts, correct_block, flag_doubts
 from gpucsem.store import groups, results
-from gpucsem.store.journal import Journal, Outcome, pack, unpack
+from gpucsem.store.journal import Journal, Outcome
 
 log = logging.getLogger(__name__)
 
-_BATCH = 4  # receivers in a unit, as other programs' chunks hold several
+_BATCH = 4  # receivers in a chain, as other programs' chunks hold several
 _MOVED = ("source_easting", "source_northing", "source_depth", "source_heading", "source_dip")
 
 
@@ -64,11 +66,10 @@ def write_corrected(
     """Write all tows and the tables. `change` is as in `correct_block`."""
     writer = _Writer(root, stacked, findings, change, heading_is_given, runner.journal)
     runner.run("Prepared", writer.prepare, [(tow.name,) for tow in stacked.tows])
-    batches = stacked.batches(_BATCH)
-    runner.run("Oriented", writer.write, batches, stacked.name_batch)
-    for batch in batches:
-        for record in unpack(runner.outcome("Oriented", *batch)["failures"]):
-            stacked.failures.setdefault(record["name"], record["cause"])
+    chains = [[(name,) for name in stacked.ids[a:b]] for a, b in stacked.batches(_BATCH)]
+    for (name,), done in runner.run_chains("Oriented", writer.write, chains, "{}").items():
+        if done.failure:
+            stacked.failures.setdefault(name, done.failure)
     for name in stacked.failures.keys() & findings.rows.keys():
         row = findings.rows[name]
         row["flags"] = np.uint32(int(row.get("flags", 0)) | ReceiverFlag.UNREADABLE)
@@ -99,8 +100,8 @@ class _Writer:
         self.journal.check()
         results.create_tow(self.root, name, variables, {**tow.group.attributes, "frame": "tow"})
 
-    def write(self, start: int, stop: int) -> Outcome:
-        names = self.stacked.ids[start:stop]
+    def write(self, units: Sequence[Unit]) -> Iterator[tuple[Unit, Outcome]]:
+        names = [name for (name,) in units]
         failures: dict[str, str] = {}
         modelled = {name: self._modelled(name) for name in names}
         for tow in self.stacked.tows:
@@ -117,7 +118,8 @@ class _Writer:
                     doubts = found.doubts(self.change[1], self.heading_is_given)
                     flag_doubts(block["flags"], tow.components, doubts)
                 results.write_block(self.root, tow.name, numbers[name], block, sources)
-        return {"failures": pack([{"name": n, "cause": cause} for n, cause in failures.items()])}
+        for name in names:
+            yield (name,), {"failure": failures[name]} if name in failures else {}
 
     def _modelled(self, name: str) -> dict[str, np.ndarray]:
         """Return the fitted earth's fields on each tow, if the receiver's tilt is being undone."""
