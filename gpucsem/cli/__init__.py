@@ -8,7 +8,6 @@ import sys
 from gpucsem.cli.commands import app
 from gpucsem.cli.console import Console, logging_to
 from gpucsem.errors import GpucsemError
-from gpucsem.execution.allocator import keep_freed_memory
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -16,7 +15,6 @@ def main(arguments: list[str] | None = None) -> None:
     if arguments is None:  # a process of its own, in which imports need little garbage collection
         gc.set_threshold(20_000)
         atexit.register(gc.freeze)
-        keep_freed_memory()
     if isinstance(sys.stdout, io.TextIOWrapper):  # ids may hold letters that the locale lacks
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -12,7 +12,6 @@ from typing import Any
 import fsspec
 
 from gpucsem.errors import GpucsemError
-from gpucsem.execution.allocator import keep_freed_memory
 from gpucsem.execution.tasks import load_task, run_for_command
 
 
@@ -27,7 +26,6 @@ def _listen(requests: "queue.SimpleQueue[Any]") -> None:
 
 def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the command's to handle
-    keep_freed_memory()
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # so that nothing that a library prints gets among the answers
     requests: queue.SimpleQueue[Any] = queue.SimpleQueue()

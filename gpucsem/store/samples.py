@@ -3,7 +3,6 @@
 import time
 from collections.abc import Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -38,7 +37,7 @@ class SampleReader:
         self.held, self.buffer = -1, np.empty(0, self.dtype)
         self.last, self.waited = -1, False
         self.ahead: dict[int, Future | None] = {}
-        self.shard_index = lru_cache(maxsize=4)(self._read_shard_index)
+        self.shard_indices: dict[int, np.ndarray | None] = {}
 
     def _describe(self, metadata: dict[str, Any]) -> None:
         self.metadata, kind, grid = metadata, str(metadata["data_type"]), metadata["chunk_grid"]
@@ -108,6 +107,11 @@ class SampleReader:
 
     def _file(self, index: int) -> Location:
         return self.node / nodes.chunk_key(self.metadata, [index // self.per_file])
+
+    def shard_index(self, number: int) -> np.ndarray | None:
+        if number not in self.shard_indices:
+            self.shard_indices[number] = self._read_shard_index(number)
+        return self.shard_indices[number]
 
     def _read_shard_index(self, number: int) -> np.ndarray | None:
         """Return the offset and length (per_file, 2) of a shard's chunks, or None if it is lost."""

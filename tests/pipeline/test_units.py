@@ -1,5 +1,6 @@
 """What stacking reads, and that its results do not depend on how the work is cut up."""
 
+import gc
 from collections import Counter
 
 import numpy as np
@@ -32,6 +33,17 @@ def decoded(monkeypatch):
 def test_a_chunk_is_decoded_once_for_all_its_tows(wide_survey, tmp_path, decoded):
     gpucsem.process(wide_survey, tmp_path / "r", {"run.threads": 2}, until="stack")
     assert max(decoded.values()) == 1
+
+
+def test_buffers_are_freed_without_the_garbage_collector(wide_survey, tmp_path):
+    gc.collect()
+    gc.disable()
+    try:
+        gpucsem.process(wide_survey, tmp_path / "r", until="stack")
+        readers = [one for one in gc.get_objects() if type(one) is SampleReader]
+    finally:
+        gc.enable()
+    assert not [reader for reader in readers if str(wide_survey) in reader.node.path]
 
 
 def test_max_offset_reads_less_and_changes_no_stack_within_it(tmp_path, decoded):
