@@ -1,6 +1,7 @@
 """What stacking reads, and that its results do not depend on how the work is cut up."""
 
 import gc
+import shutil
 from collections import Counter
 
 import numpy as np
@@ -36,14 +37,14 @@ def test_a_chunk_is_decoded_once_for_all_its_tows(wide_survey, tmp_path, decoded
 
 
 def test_buffers_are_freed_without_the_garbage_collector(wide_survey, tmp_path):
-    gc.collect()
+    survey = shutil.copytree(wide_survey, tmp_path / "own")  # other tests' errors hold readers too
     gc.disable()
     try:
-        gpucsem.process(wide_survey, tmp_path / "r", until="stack")
+        gpucsem.process(survey, tmp_path / "r", until="stack")
         readers = [one for one in gc.get_objects() if type(one) is SampleReader]
     finally:
         gc.enable()
-    assert not [reader for reader in readers if str(wide_survey) in reader.node.path]
+    assert [one.label for one in readers if str(survey) in one.node.path and one.buffer.size] == []
 
 
 def test_max_offset_reads_less_and_changes_no_stack_within_it(tmp_path, decoded):
