@@ -45,7 +45,8 @@ class Screen:
         detect_flat: bool,
         xp: Any,
     ) -> None:
-        self.xp, self.shape, self.options = xp, shape, (overlap, size, int(detect_flat))
+        self.xp, self.shape, self.size = xp, shape, size
+        self.options = (overlap, size, int(detect_flat))  # in the order of both kernels
         self.rails, self.learnt = xp.asarray(rails), xp.asarray(np.full(rails.shape, np.nan))
 
     def flags(
@@ -63,7 +64,7 @@ class Screen:
         if xp is np:
             _screen(*inputs, *self.options, self.learnt, flags)
             return flags
-        by_stack = xp.empty((len(sums), blocks_for(n_window, self.options[1]), 2))
+        by_stack = xp.empty((len(sums), blocks_for(n_window, self.size), 2))
         sizes = (n_channel, *sums.shape[1:3])
         launch(KERNEL, len(sums), *inputs, *sizes, *self.options, self.learnt, flags, by_stack)
         return flags

@@ -57,7 +57,11 @@ class Stacks:
 
     @classmethod
     def within(cls, memory: Array, shape: tuple[int, int, int]) -> "Stacks":
-        """Lay the arrays over `words(shape)` float64 values, so that one copy moves them all."""
+        """Lay the arrays over `words(shape)` float64 values, so that one copy moves them all.
+
+        `shape` is (n_stack, n_channel, n_harmonic). They lie in the order of the fields: one
+        complex and three real arrays of that shape, then two of int32 without the harmonics.
+        """
         size, rows = math.prod(shape), math.prod(shape[:2])
         value = memory[: 2 * size].view(np.complex128).reshape(shape)
         reals = [memory[n * size : (n + 1) * size].reshape(shape) for n in (2, 3, 4)]

@@ -61,7 +61,7 @@ class SampleReader:
             raise ValueError("its chunks have no usable length")
         self.per_file = in_file // self.chunk
         self.direct = is_plain(self.codecs) and not metadata.get("storage_transformers")
-        self._file(0)
+        self._file(0)  # so that an unknown encoding of chunk names is refused here
         if not self.direct:
             self.array = nodes.open_array(self.node, metadata)
 
@@ -117,6 +117,7 @@ class SampleReader:
         """Return the offset and length (per_file, 2) of a shard's chunks, or None if it is lost."""
         assert self.shard
         codecs, file = self.shard["index_codecs"], self._file(number * self.per_file)
+        # Two uint64 for each chunk, and perhaps a checksum: Zarr's sharding codec, version 1.0.
         size = 16 * self.per_file + 4 * (codecs[-1]["name"] == "crc32c")
         at_start = self.shard.get("index_location", "end") == "start"
         if (data := file.read(0, size) if at_start else file.read(-size)) is None:
