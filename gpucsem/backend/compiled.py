@@ -6,11 +6,16 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
+from numba.extending import is_jitted
 
 from gpucsem.caches import spare_folder
 
 # Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+# The last release whose private methods `_QuickCache` was checked against.
+_LAST_CHECKED_NUMBA = (0, 68)
 
 _PACKAGE = Path(__file__).parents[1]
 SHARED_SOURCES = [
@@ -34,6 +39,20 @@ def sources_digest(paths: list[Path]) -> str:
 _DIGEST = sources_digest(SHARED_SOURCES)
 
 
+class _QuickCache(FunctionCache):
+    """Loads a compiled kernel without importing the rest of Numba's compiler, and SciPy with it.
+
+    That saves each process 0.35 s. A kernel needs only Numba's runtime, as long as it hashes no
+    strings. If none is stored, the compiler imports what it needs by itself.
+    """
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        rtsys.initialize(target_context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
+        return None  # the guard swallowed an error, so the kernel is compiled again
+
+
 def cpu_kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, without the GIL, and cache on disk."""
     function.__qualname__ += f"_{_DIGEST}"  # which names the cache's files
@@ -42,7 +61,10 @@ def cpu_kernel(function: Callable[..., Any]) -> Any:
     options: dict[str, Any] = {"fastmath": _FAST_MATH, "error_model": "numpy", "forceinline": True}
     compiled = numba.njit(cache=True, nogil=True, **options)
     try:
-        return compiled(function)
+        kernel = compiled(function)
     except RuntimeError:  # a read-only installation without a home folder
         numba.config.CACHE_DIR = spare_folder()  # type: ignore[attr-defined]
-        return compiled(function)
+        kernel = compiled(function)
+    if is_jitted(kernel) and numba.version_info.short <= _LAST_CHECKED_NUMBA:
+        kernel._cache = _QuickCache(function)  # type: ignore[attr-defined]
+    return kernel

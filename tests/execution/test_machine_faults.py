@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import numba
 import pytest
 
 import gpucsem
@@ -63,6 +64,35 @@ def test_cached_kernels_are_named_after_the_files_that_they_draw_on(tmp_path):
     assert {"vectors.py", "flags.py"} <= {path.name for path in compiled.SHARED_SOURCES}
     (edited := tmp_path / "vectors.py").write_text("# edited")
     assert compiled.sources_digest([*compiled.SHARED_SOURCES, edited]) != digest
+
+
+STORED_KERNEL = """
+import sys
+import numpy as np
+from gpucsem.backend.compiled import cpu_kernel
+
+@cpu_kernel
+def twice(values):
+    doubled = np.empty(len(values))
+    for n in range(len(values)):
+        doubled[n] = 2 * values[n]
+    return doubled
+
+print(twice(np.ones(2)).sum(), len(twice.stats.cache_hits), "numba.np.linalg" in sys.modules)
+if sys.argv[1:]:
+    print(twice(np.ones(3, np.int32)).sum())
+"""
+
+
+def test_a_stored_kernel_runs_without_the_compiler_and_a_new_one_still_compiles(tmp_path):
+    (script := tmp_path / "kernel.py").write_text(STORED_KERNEL)
+
+    def printed(*arguments):
+        return subprocess.check_output([sys.executable, script, *arguments], text=True).split()
+
+    assert printed() == ["4.0", "0", "True"]
+    needs_compiler = numba.version_info.short > compiled._LAST_CHECKED_NUMBA
+    assert printed("another type") == ["4.0", "1", str(needs_compiler), "6.0"]
 
 
 def test_only_getting_further_than_before_resets_a_jobs_crashes(tmp_path):
