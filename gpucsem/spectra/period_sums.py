@@ -185,12 +185,15 @@ def _period_sums(
         for g in range(count):
             begin, n = first[start + g] - first[0], first[start + g + 1] - first[start + g]
             _fold(samples, begin + half, half, even, odd, g)
-            if _extremes(samples, begin, n, health, start + g):
-                _check(samples[begin : begin + n], stretch, health[start + g])
-            if health[start + g, FLAT] == 0 and _has_smooth_stretch(
-                samples, begin, n, health[start + g, LOW], health[start + g, HIGH]
-            ):
-                health[start + g, FLAT] = SMOOTH
+            k = start + g
+            has_equal_samples = _extremes(samples, begin, n, health, k)
+            low, high = health[k, LOW], health[k, HIGH]
+            if has_equal_samples:
+                health[k, FLAT_TOP] = _flat_top(samples, begin, n, low, high)
+            if has_equal_samples and _has_constant_stretch(samples, begin, n, stretch):
+                health[k, FLAT] = CONSTANT
+            elif _has_smooth_stretch(samples, begin, n, low, high):
+                health[k, FLAT] = SMOOTH
         for group in range(n_group):
             multiply_tile(even, weights, 2 * group, a)
             multiply_tile(odd, weights, 2 * group + 1, b)
@@ -223,8 +226,13 @@ def _fold(samples: Array, middle: int, half: int, even: Array, odd: Array, g: in
 
 @cpu_kernel
 def _extremes(samples: Array, first: int, size: int, health: Array, k: int) -> bool:
-    """Fill in a period's health, and tell whether three equal samples call for `_check`."""
+    """Start a period's health with its extremes. Tell whether it may have three equal samples."""
+    health[k, FLAT], health[k, FLAT_TOP] = 0.0, np.nan
     if size < 2 * _VECTOR + 2:
+        low = high = samples[first]
+        for i in range(first, first + size):
+            low, high = min(low, samples[i]), max(high, samples[i])
+        health[k, LOW], health[k, HIGH] = low, high
         return True
     low = min(samples[first + size - 2], samples[first + size - 1])
     high = max(samples[first + size - 2], samples[first + size - 1])
@@ -237,7 +245,7 @@ def _extremes(samples: Array, first: int, size: int, health: Array, k: int) -> b
             triples = np.int32(
                 triples | np.int32((x == samples[j + _U1]) & (x == samples[j + _U2]))
             )
-    health[k, LOW], health[k, HIGH], health[k, FLAT], health[k, FLAT_TOP] = low, high, 0.0, np.nan
+    health[k, LOW], health[k, HIGH] = low, high
     return triples != 0
 
 
@@ -282,39 +290,45 @@ def _is_cubic(x: Array, first: int, n: int, rounding: float) -> bool:
 
 
 @cpu_kernel
-def _check(x: Array, stretch: int, health: Array) -> None:
-    n = len(x)
-    low = high = x[0]
-    for j in range(n):
-        low, high = min(low, x[j]), max(high, x[j])
-    health[LOW], health[HIGH], health[FLAT], health[FLAT_TOP] = low, high, 0.0, np.nan
-
-    # Constant: any of the aligned stretches, or the last one.
+def _has_constant_stretch(x: Array, first: int, n: int, stretch: int) -> bool:
+    """Tell whether any of a period's aligned stretches, or its last one, has a single value."""
     size = min(stretch, n)
     for begin in range(0, n, size):
-        at = min(begin, n - size)
+        at = first + min(begin, n - size)
         j = 1
         while j < size and (x[at + j] == x[at]) & (x[at + size - j] == x[at]):
             j += 1
         if j == size:
-            health[FLAT] = CONSTANT
+            return True
+    return False
 
-    # Flat-topped: three or more equal extremes in a row, reached by a step far larger than
-    # rounding or noise would allow beside a true peak.
+
+@cpu_kernel
+def _flat_top(x: Array, first: int, n: int, low: float, high: float) -> float:
+    """Return the value of a period's last flat-topped peak, or NaN if it has none.
+
+    That is three or more equal extremes in a row, reached by a step far larger than rounding or
+    noise would allow beside a true peak.
+    """
+    found = np.nan
+    steep = max(256.0 if low == np.floor(low) else 0.0, (high - low) / 200)
+    if 2 * (high - low) <= steep:  # as at long offsets, where equal samples are most common
+        return found
     extremes = np.int32(0)
     for j in range(n):
-        extremes += np.int32((x[j] == low) | (x[j] == high))
+        value = x[np.uint64(first + j)]
+        extremes += np.int32((value == low) | (value == high))
     if extremes < 4:
-        return
-    steep = max(256.0 if low == np.floor(low) else 0.0, (health[HIGH] - health[LOW]) / 200)
+        return found
     run = 1
-    for j in range(1, n):
+    for j in range(first + 1, first + n):
         if x[j] == x[j - 1]:
             run += 1
             continue
-        if run >= 3 and j > run and (x[j - 1] == low or x[j - 1] == high):
+        if run >= 3 and j - run > first and (x[j - 1] == low or x[j - 1] == high):
             top = np.float64(x[j - 1])
             step = abs(top - x[j]) + abs(top - x[j - run - 1])
             if step > steep:
-                health[FLAT_TOP] = top
+                found = top
         run = 1
+    return found
