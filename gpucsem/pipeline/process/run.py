@@ -93,7 +93,6 @@ def run_process(
                     screening.findings += stored_findings(earlier.attributes)
                     _copy(output.root if earlier.is_only_stacked else output.root / STACKS, node)
                 else:
-                    stacking.separator = "."  # which makes far fewer folders
                     stacking.run(node, runner.backend, runner)
                 _declare_stacks(node, record, stacking)
                 stage = OrientingStage(Results(node), settings, select=False)

@@ -43,7 +43,7 @@ class StackingStage(CheckedSurvey):
     def __init__(self, survey: Survey, settings: Settings) -> None:
         super().__init__(survey, settings, screening_for(survey, settings))
         self.screening.conclude()
-        self.separator = "/"
+        self.separator = "."  # which makes far fewer folders than "/"
 
     @property
     def layout(self) -> list[Any]:
