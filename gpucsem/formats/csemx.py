@@ -181,7 +181,7 @@ class _Bundle:
         if ids in self.sensors:
             return ids
         self.sensors.add(ids)
-        (heading, dip) = sounding.direction(component)
+        heading, dip = sounding.direction(component)
         place = np.multiply(sounding.position, [1, 1, -1])
         shape: list[Any]
         if component[0] == "H":

@@ -42,7 +42,7 @@ class ThinSheet:
         size = max(self.depth / _CELLS_PER_DEPTH, np.sqrt(np.prod(sides) / _MOST_CELLS))
         counts = np.maximum(np.round(np.array(sides) / size), 1).astype(int)
         steps = sides / counts
-        (i, j) = np.indices(counts).reshape(2, -1)
+        i, j = np.indices(counts).reshape(2, -1)
         self.cells = min(reservoir.northing) + (i + 0.5) * steps[0]
         self.cells = self.cells + 1j * (min(reservoir.easting) + (j + 0.5) * steps[1])
 

@@ -26,6 +26,9 @@ KERNEL = Path(__file__).with_suffix(".cu")
 _PERIODS_PER_BLOCK, _HARMONICS_PER_BLOCK = 16, 8  # as in the kernel
 _GROUP, _VECTOR = TILE_COLUMNS // 2, 16  # harmonics and samples at a time, on the CPU
 _U1, _U2, _U3 = np.arange(1, 4, dtype=np.uint64)
+# The two steps beside a flat top must add up to more than this many counts, if samples are whole
+# numbers, and to more than one part in so many of the period's range. As in the kernel.
+_STEEP_COUNTS, _STEEP_PARTS = 256.0, 200
 
 LOW, HIGH, FLAT, FLAT_TOP = range(4)
 """Columns of the health check: the extremes, how flat the period is, and the value of a
@@ -311,14 +314,15 @@ def _flat_top(x: Array, first: int, n: int, low: float, high: float) -> float:
     noise would allow beside a true peak.
     """
     found = np.nan
-    steep = max(256.0 if low == np.floor(low) else 0.0, (high - low) / 200)
-    if 2 * (high - low) <= steep:  # as at long offsets, where equal samples are most common
+    steep = max(_STEEP_COUNTS if low == np.floor(low) else 0.0, (high - low) / _STEEP_PARTS)
+    # No step exceeds the range. This spares the search at long offsets, where samples often tie.
+    if 2 * (high - low) <= steep:
         return found
     extremes = np.int32(0)
     for j in range(n):
         value = x[np.uint64(first + j)]
         extremes += np.int32((value == low) | (value == high))
-    if extremes < 4:
+    if extremes < 4:  # three at one extreme, and one at the other
         return found
     run = 1
     for j in range(first + 1, first + n):

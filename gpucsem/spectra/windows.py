@@ -215,7 +215,7 @@ class BatchStream:
     ) -> tuple[Array, Array, Array]:
         """Return the periods' sums and health by series, and with an FFT their phasors."""
         xp = self.backend.xp
-        (n_recording, n_channel) = self.shape
+        n_recording, n_channel = self.shape
         shape = (len(self.traces), first.shape[1] - 1)
         # What is not recorded is flagged, so its values do not matter, but on a CPU could be slow.
         blank = xp.empty if self.backend.on_device else np.zeros

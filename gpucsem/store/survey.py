@@ -67,7 +67,7 @@ class SeriesAttributes(Attributes):
     def continuous_checks(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the clock checks' continuous times in order, and offsets less leap seconds."""
         checks = sorted((unix_seconds(check.time), check.offset) for check in self.clock_checks)
-        (times, offsets) = np.reshape(checks, (-1, 2)).T
+        times, offsets = np.reshape(checks, (-1, 2)).T
         start = unix_seconds(self.start_time)
         leaps = (to_continuous(times) - times) - (to_continuous(start) - start)
         return to_continuous(times), offsets - leaps

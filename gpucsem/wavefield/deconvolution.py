@@ -28,7 +28,7 @@ def split_horizontal_e(
     the wavenumber (TM) and −iωμ/γ across it (TE), where `anisotropy` multiplies κ in the γ of TM.
     """
     xp = array_module(e)
-    (_, nx, ny, n_component, _) = e.shape
+    _, nx, ny, n_component, _ = e.shape
     size = (2 * nx, 2 * ny if ny > 1 else 1)
     axes = (2 * np.pi * np.fft.fftfreq(n, step) for n, step in zip(size, spacing, strict=True))
     k = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)[..., :n_component]
@@ -72,7 +72,7 @@ def invert_in_wavenumber(down: Array, up: Array, damping: float) -> tuple[Array,
     line's ends.
     """
     xp = array_module(down)
-    (_, count, n_source) = down.shape
+    _, count, n_source = down.shape
     ramp = np.minimum(np.arange(count), np.arange(count)[::-1]) / (_TAPER * (count - 1))
     taper = xp.asarray(np.sin(math.pi / 2 * np.minimum(ramp, 1)) ** 2)
     d, u = (xp.fft.fft(part[:, :, n_source // 2] * taper, 2 * count) for part in (down, up))

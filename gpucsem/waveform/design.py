@@ -101,7 +101,7 @@ def search(
         raise InputError(f"{candidates:,} candidates are too many to try. Use method stochastic.")
     if method != "stochastic" and feasible:
         method = "exhaustive"
-        (found, _) = searching.exhaustive(switching, goal, best)
+        found, _ = searching.exhaustive(switching, goal, best)
     else:
         log.info(
             "A seeded Monte Carlo search of about 10^%d candidates; it may miss the best.",

@@ -207,7 +207,7 @@ class Selection:
         if tow.attrs["frame"] != "tow":
             return np.zeros(sounding.field.shape)
         sources = sounding.sources
-        (easting, northing, depth) = sounding.position
+        easting, northing, depth = sounding.position
         geometry = np.zeros((len(sounding.field), 8))
         geometry[:, wire.NORTH] = sources["northing"] - northing
         geometry[:, wire.EAST] = sources["easting"] - easting

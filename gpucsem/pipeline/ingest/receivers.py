@@ -66,7 +66,7 @@ class ReceiverTable:
     """`rows` maps each id to its row."""
 
     def __init__(self, inputs: Inputs, name: str) -> None:
-        (file, rules) = inputs.table(name, "receivers")
+        file, rules = inputs.table(name, "receivers")
         options = inputs.book.tables
         table = Table(file, COLUMNS, options, max_bytes=2**24, rules=rules, owners=_OWNERS)
         self.table = table

@@ -169,7 +169,7 @@ class TowReader:
         return table if len(rows) == len(time) else table.rows(rows)
 
     def _recorded(self, name: str, tow: Transmitter) -> dict[str, Any]:
-        (file, rules) = self.inputs.table(tow.current or "", "current")
+        file, rules = self.inputs.table(tow.current or "", "current")
         sign = -1 if tow.flip else 1
         blocks: Iterator[np.ndarray]
         if tow.current_channel:

@@ -75,7 +75,7 @@ class Stacker:
         """Add doubts to the flags that a unit has stored. Doing it twice is harmless."""
         plan = self.plans[tow]
         row = self.rows[name]
-        step = self._chunk_sources(self.plans[tow])
+        step = self._chunk_sources(plan)
         (flags,) = open_stored(self.root / "tows" / tow / "flags").read([row])
         for doubt in doubts:
             flags[doubt.stacks(name, plan)] |= int(doubt.flag)

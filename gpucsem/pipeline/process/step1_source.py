@@ -237,7 +237,7 @@ def _outline(tow: Tow, seconds: float, grouped: int, method: str) -> TowPlan:
             f"stack.seconds = {seconds:g} does not suit tow {tow.id}, whose period is {period:g} s."
             f" Choose from {FEWEST_WINDOWS * period:g} to {MOST_WINDOWS * max(step, 1):g}."
         )
-    (origin, last) = _source_span(tow)
+    origin, last = _source_span(tow)
     fixes = to_continuous(tow.navigation["time"][[0, -1]])
     start = origin + step * max(0, np.ceil((fixes[0] - origin) / step - 1))
     end = min(last, fixes[1] + step)
