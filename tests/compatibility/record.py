@@ -4,7 +4,6 @@ Run this file with the release's checkout as PYTHONPATH, in the empty folder tha
 `RECORDED_IN`. Commit the `release-<version>.zip` that it writes beside itself.
 """
 
-import ast
 import inspect
 import json
 import re
@@ -15,6 +14,7 @@ import sys
 import time
 import zipfile
 from importlib import import_module
+from operator import attrgetter
 from pathlib import Path
 
 import httpx
@@ -23,19 +23,25 @@ import typer
 import gpucsem
 from gpucsem.cli import commands
 from gpucsem.config import Settings
+from tests.compatibility.program import SETTINGS
 
 HERE = Path(__file__).parent
 STORES = ["survey", "stacks", "results", "separated", "imported", "reflection"]
+DERIVED_STORES = ["edited", "corrected", "tilted"]  # recorded from 0.3.0 on
 
 
 def find(path):
     """Return what `from module import name` gives, for a path "module:name"."""
     module, name = path.split(":")
-    return getattr(__import__(module, fromlist=[name]), name) if name else import_module(module)
+    if not name:
+        return import_module(module)
+    return attrgetter(name)(__import__(module, fromlist=[name.partition(".")[0]]))
 
 
 def parameters(offered):
     """Return a function's or a class's parameters, each as [name, is positional, is required]."""
+    if offered is Settings:
+        Settings()  # pydantic builds the signature at the first use
     try:
         found = inspect.signature(offered).parameters.values()
     except (TypeError, ValueError):
@@ -58,13 +64,25 @@ def setting_keys():
     return [f"{name}.{key}" for name, keys in sections if isinstance(keys, dict) for key in keys]
 
 
-def imported_by_tests(checkout):
-    for file in [*checkout.glob("tests/**/*.py"), *checkout.glob("benchmarks/*.py")]:
-        for node in ast.walk(ast.parse(file.read_text())):
-            if isinstance(node, ast.ImportFrom):
-                yield from (f"{node.module}:{alias.name}" for alias in node.names)
-            elif isinstance(node, ast.Import):
-                yield from (f"{alias.name}:" for alias in node.names)
+def documented_names(checkout):
+    """Return what a checkout's API reference lists, each as "module:name"."""
+    page = (checkout / "docs/api.md").read_text()
+    paths = re.findall(r"^::: (\S+)", page, re.MULTILINE)
+    for module, members in re.findall(r"^::: (\S+)\s+options:\s+members: \[(.*)\]", page, re.M):
+        paths += [f"{module}.{member}" for member in members.split(", ")]
+    # A name starts at the first part with a capital, which is a class, or else at the last.
+    return [re.sub(r"\.(?=[A-Z]|\w+$)", ":", path, count=1) for path in paths]
+
+
+def record_derived_results():
+    """Store results that were made from results, and with edits."""
+    edits = [
+        {"receiver": "A", "component": "Ey", "min_offset": 2000},
+        {"receiver": "B", "heading": 215, "clock_offset": 0.02},
+    ]
+    gpucsem.process("survey.zarr", "edited.zarr", SETTINGS | {"edits": edits})
+    gpucsem.process("results.zarr", "corrected.zarr", correct=True)
+    gpucsem.process("results.zarr", "tilted.zarr", {"calibration.apply": ["tilt"]})
 
 
 def record_queue():
@@ -90,15 +108,16 @@ def record_queue():
 
 def main():
     runpy.run_path(str(HERE / "program.py"), run_name="__main__")
+    record_derived_results()
     paths = {f"gpucsem:{name}" for name in gpucsem.__all__}
-    paths |= set(imported_by_tests(Path(gpucsem.__file__).parents[1]))
+    paths |= set(documented_names(Path(gpucsem.__file__).parents[1]))
     offered = {
-        "names": {p: parameters(find(p)) for p in sorted(paths) if p.startswith("gpucsem")},
+        "names": {p: parameters(find(p)) for p in sorted(paths)},
         "flags": flags(),
         "settings": setting_keys(),
         "routes": record_queue(),
     }
-    folders = {f"data/{name}.zarr": Path(f"{name}.zarr") for name in STORES}
+    folders = {f"data/{name}.zarr": Path(f"{name}.zarr") for name in STORES + DERIVED_STORES}
     folders["state"] = Path("../queue")
     with zipfile.ZipFile(
         HERE / f"release-{gpucsem.__version__}.zip", "w", zipfile.ZIP_DEFLATED

@@ -18,10 +18,16 @@ from tests.service.test_service import ended, service
 from tests.support import offsets, turn_between
 
 HERE = Path(__file__).parent
+RELEASES = ["0.1.0", "0.2.0", "0.3.0"]
 RECORDED_IN = "/tmp/survey/data"
 
 
-@pytest.fixture(scope="module", params=["0.1.0", "0.2.0"])
+def results_of(version):
+    derived = record.DERIVED_STORES if version not in ("0.1.0", "0.2.0") else []
+    return [name for name in record.STORES + derived if name != "survey"]
+
+
+@pytest.fixture(scope="module", params=RELEASES)
 def release(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("release")
     with zipfile.ZipFile(HERE / f"release-{request.param}.zip") as archive:
@@ -40,10 +46,29 @@ def test_a_program_of_the_first_release_runs(tmp_path, monkeypatch):
     assert (tmp_path / "table.csv").read_text().startswith("receiver,tow,component,frequency,")
 
 
-def test_all_that_its_tests_import_takes_the_same_arguments(offered):
-    assert len(offered["names"]) > 100
+def recorded_names(version):
+    with zipfile.ZipFile(HERE / f"release-{version}.zip") as archive:
+        return json.loads(archive.read("offered.json"))["names"]
+
+
+def public_names(version):
+    """Return a release's public names, with their parameters.
+
+    They are those of the API reference. 0.1.0 had none, so all that its tests import counts. The
+    record of 0.2.0 lists its tests' imports too, of which the first reference kept some.
+    """
+    names = recorded_names(version)
+    if version == "0.2.0":
+        return {path: names[path] for path in names.keys() & recorded_names("0.3.0").keys()}
+    return names
+
+
+@pytest.mark.parametrize("version", RELEASES)
+def test_its_public_names_take_the_same_arguments(version):
+    names = public_names(version)
+    assert len(names) > 25
     broken = []
-    for path, before in offered["names"].items():
+    for path, before in names.items():
         now = record.parameters(record.find(path))
         names, required = ({p[0] for p in now}, {p[0] for p in now if p[2]})
         positional_before, positional = ([p[0] for p in found if p[1]] for found in (before, now))
@@ -61,10 +86,17 @@ def test_its_commands_flags_and_settings_remain(offered):
     assert set(offered["settings"]) <= set(record.setting_keys())
 
 
-@pytest.mark.parametrize("name", [name for name in record.STORES if name != "survey"])
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [(version, name) for version in RELEASES for name in results_of(version)],
+    indirect=["release"],
+    scope="module",
+)
 def test_its_results_open_whole_and_give_a_report(release, name, tmp_path):
     store = release / f"data/{name}.zarr"
-    opened = gpucsem.open_results(store)
+    opened = gpucsem.open_results(store).copy()
+    if (store / "stacks").exists():  # a store of its own
+        opened["stacks"] = gpucsem.open_results(store / "stacks")
     for group in xr.open_datatree(store, engine="zarr", chunks=None).subtree:
         assert group.attrs.items() <= opened[group.path].attrs.items()
         for key, stored in group.variables.items():
