@@ -44,6 +44,8 @@ DOUBTED_BY_SCREENING = (
 DOUBTED_BY_FIT = DataFlag.DOUBTFUL_HEADING | DataFlag.DOUBTFUL_CALIBRATION
 DOUBTFUL = DOUBTED_BY_FIT | DOUBTED_BY_SCREENING
 """The flags of data that may be wrong."""
+UNUSABLE = DOUBTFUL | DataFlag.CLIPPED
+"""The flags of data that nothing may rest on. What is left of a clipped stack is biased."""
 MOSTLY_ERROR_SHARE = 0.5
 """A value has the flag `MOSTLY_ERROR` if √2 times its error exceeds this share of its size."""
 

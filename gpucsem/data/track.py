@@ -1,0 +1,121 @@
+"""The antenna at each source of a tow."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucsem.conventions import signed_offset
+
+COLUMNS = ("time", "easting", "northing", "depth", "heading", "dip", "length", "window")
+"""The fields of a `Track` that are arrays."""
+
+
+class Place(NamedTuple):
+    """Of a receiver, in m."""
+
+    easting: float
+    northing: float
+    depth: float
+
+
+class DipReference(StrEnum):
+    """What an antenna's dip is measured from."""
+
+    LEVEL = "level"
+    """The horizontal: the dip was logged, or is stated in an imported file."""
+    SEABED = "seabed"
+    """The seabed: the dip was fitted, or the antenna is taken to follow the slope."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Track:
+    """The antenna's midpoint, attitude and size. What is unknown is NaN.
+
+    The arrays are over sources. Those of a whole imported tow are over (receiver, source), as each
+    receiver has windows of its own.
+
+    Attributes
+    ----------
+    time : array
+        The centre of each stack, in Unix seconds.
+    easting, northing, depth, length : arrays
+        In m.
+    heading, dip : arrays
+        In degrees. The dip is positive with the front end down.
+    window : array
+        The length in s of the Hann window behind an imported value, or else 0.
+    course : float
+        Over ground, in degrees: the x axis of the tow's frame.
+    windows_per_stack : int
+        Of gpucsem's own stacks, or else 0.
+    is_mean : bool
+        Whether those stacks are plain means, which keep the bias of the field's curvature.
+    """
+
+    time: np.ndarray
+    easting: np.ndarray
+    northing: np.ndarray
+    depth: np.ndarray
+    heading: np.ndarray
+    dip: np.ndarray
+    length: np.ndarray
+    window: np.ndarray
+    course: float
+    dip_is_from: DipReference = DipReference.SEABED
+    windows_per_stack: int = 0
+    is_mean: bool = False
+
+    def with_columns(self, change: Callable[[np.ndarray], np.ndarray]) -> "Track":
+        """Return the track with one change, such as a choice of sources, made to every array."""
+        columns = {name: change(getattr(self, name)) for name in COLUMNS}
+        return replace(self, **columns)  # type: ignore[arg-type]
+
+    def of_receiver(self, row: int) -> "Track":
+        """Return a whole tow's track as the receiver in one of its rows has it."""
+        return self if self.time.ndim == 1 else self.with_columns(lambda column: column[row])
+
+    @property
+    def known(self) -> np.ndarray:
+        """Tell where the antenna can be modelled."""
+        return np.isfinite(self.easting + self.northing + self.depth + self.heading + self.length)
+
+    def distance_from(self, place: Place) -> np.ndarray:
+        """Return the horizontal distance from a receiver, in m."""
+        return np.hypot(self.northing - place.northing, self.easting - place.easting)
+
+    def offset_from(self, place: Place) -> np.ndarray:
+        """Return that distance with a sign: negative while the antenna approaches."""
+        north = self.northing - place.northing
+        east = self.easting - place.easting
+        return signed_offset(north, east, self.course)
+
+    def motion(self) -> tuple[float, np.ndarray]:
+        """Return the usual seconds between sources, and the velocity to north and east in m/s.
+
+        Both are zero for a track without times.
+        """
+        steps = np.diff(np.column_stack([self.time, self.northing, self.easting]), axis=0)
+        steps = steps[np.isfinite(steps).all(axis=1) & (steps[:, 0] != 0)]
+        if not len(steps):
+            return 0.0, np.zeros(2)
+        seconds = steps[:, :1]
+        return float(np.median(np.abs(seconds))), np.median(steps[:, 1:] / seconds, axis=0)
+
+    @property
+    def stack_length(self) -> float:
+        """How far the antenna moves during a stack, in m; 0 for point values and known windows."""
+        if not self.windows_per_stack:
+            return 0.0
+        interval, velocity = self.motion()
+        return float(interval * np.hypot(*velocity))
+
+    @property
+    def duration(self) -> np.ndarray:
+        """The seconds of recording that went into each value."""
+        interval, _ = self.motion()
+        if self.windows_per_stack:  # the first and the last window reach half a step out
+            interval *= 1 + 1 / self.windows_per_stack
+        return np.maximum(self.window, interval)
