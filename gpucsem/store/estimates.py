@@ -1,0 +1,198 @@
+"""Read and write the tables `receivers` and `calibration`, by the schema in `data.estimates`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gpucsem.conventions import COMPONENTS
+from gpucsem.data.estimates import (
+    LAYER_THICKNESSES,
+    ClockEstimate,
+    Column,
+    Corrections,
+    HeadingEstimate,
+    Measure,
+    ReceiverCalibration,
+    ReceiverEstimate,
+    SurveyEstimates,
+    TowEstimate,
+    WaterEstimate,
+    columns_of,
+)
+from gpucsem.data.track import Place
+from gpucsem.flags import ReceiverFlag
+from gpucsem.location import Location
+from gpucsem.store import groups, results
+from gpucsem.store.groups import Group
+from gpucsem.store.journal import Outcome
+from gpucsem.timescale import from_datetime64, to_datetime64
+
+Kind = TypeVar("Kind")
+
+_FIELDS = ("E", "H")
+_LABELS: dict[str, list] = {
+    "component": list(COMPONENTS),
+    "layer": np.append(0.0, np.cumsum(LAYER_THICKNESSES)).tolist(),
+    "kind": list(_FIELDS),
+}
+_OF_EVERY_RECEIVER = (HeadingEstimate, ClockEstimate, ReceiverEstimate)
+
+
+def _stored_names(column: Column, is_measure: bool) -> list[str]:
+    return [column.name, f"{column.name}_error"] if is_measure else [column.name]
+
+
+def _missing(column: Column) -> np.ndarray:
+    shape = (len(_LABELS[column.axis]),) if column.axis else ()
+    return np.full(shape, column.missing, "U8" if column.missing == "" else None)
+
+
+def _row(estimate: Any) -> dict[str, Any]:
+    """Return the stored fields of an estimate, by the names of their columns."""
+    row: dict[str, Any] = {}
+    kind: type = type(estimate)
+    for name, (column, is_measure) in columns_of(kind).items():
+        entry = getattr(estimate, name)
+        if column.units is None:
+            entry = to_datetime64(np.float64(entry))
+        values = [entry.value, entry.error] if is_measure else [entry]
+        row |= dict(zip(_stored_names(column, is_measure), values, strict=True))
+    return row
+
+
+def _built(kind: type[Kind], row: Mapping[str, Any], **others: Any) -> Kind:
+    """Undo `_row`. What the row lacks is unknown."""
+
+    def value(key: str, column: Column) -> Any:
+        stored = np.asarray(row[key]) if key in row else _missing(column)
+        if stored.dtype.kind == "M":
+            stored = from_datetime64(stored)
+        return stored if stored.ndim else float(stored)
+
+    for name, (column, is_measure) in columns_of(kind).items():  # type: ignore[arg-type]
+        values = [value(key, column) for key in _stored_names(column, is_measure)]
+        others[name] = Measure(*values) if is_measure else values[0]
+    return kind(**others)
+
+
+def as_outcome(receiver: ReceiverEstimate) -> Outcome:
+    """Return a receiver's entries in both tables, as a unit of work can record them."""
+    row = receiver.place._asdict() | _row(receiver.heading) | _row(receiver.clock) | _row(receiver)
+    if receiver.given_place:
+        row |= {f"given_{key}": value for key, value in receiver.given_place._asdict().items()}
+    if receiver.calibration:
+        row |= _row(receiver.calibration)
+    return row | {"flags": np.uint32(receiver.flags)}
+
+
+def from_outcome(row: Outcome) -> ReceiverEstimate:
+    """Undo `as_outcome`."""
+
+    def place(prefix: str) -> Place:
+        return Place(*(float(row[prefix + key]) for key in Place._fields))
+
+    is_calibrated = np.isfinite(row.get("anisotropy", np.nan))
+    has_given_place = all(f"given_{key}" in row for key in Place._fields)
+    return _built(
+        ReceiverEstimate,
+        row,
+        place=place(""),
+        given_place=place("given_") if has_given_place else None,
+        heading=_built(HeadingEstimate, row),
+        clock=_built(ClockEstimate, row),
+        flags=ReceiverFlag(int(np.nan_to_num(row.get("flags", 0)))),
+        calibration=_built(ReceiverCalibration, row) if is_calibrated else None,
+    )
+
+
+def read_estimates(store: results.Results) -> SurveyEstimates:
+    """Read both tables. A store of another program may have no more than the places."""
+    table = groups.read_receivers(store)
+    model = groups.read_optional(store, "calibration") if "component" in table else None
+    rows = _rows_of(table, "receiver")
+    applied = Corrections.named(table.attributes.get("calibration_applied", []))
+    applied = replace(applied, clock=bool(table.attributes.get("clock_applied")))
+    if model is None:
+        receivers = {name: from_outcome(row) for name, row in rows.items()}
+        return SurveyEstimates(receivers, applied=applied)
+
+    internal = _rows_of(model, "receiver")
+    receivers = {name: from_outcome(internal.get(name, {}) | row) for name, row in rows.items()}
+    tows = {name: _built(TowEstimate, row) for name, row in _rows_of(model, "tow").items()}
+    labels = [model[axis].tolist() for axis in ("receiver", "tow", "kind")]
+    stray = {(labels[0][r], labels[1][t], labels[2][k]) for r, t, k in np.argwhere(model["stray"])}
+    water = _built(WaterEstimate, model.attributes)
+    components = table["component"].tolist()
+    return SurveyEstimates(receivers, tows, water, components, frozenset(stray), applied)
+
+
+def _rows_of(table: Group, dimension: str) -> dict[str, dict[str, Any]]:
+    """Return a table's rows by their labels, with all six components in every array."""
+    rows: dict[str, dict[str, Any]] = {name: {} for name in table[dimension].tolist()}
+    for key, (dimensions, values) in table.variables.items():
+        if list(dimensions) == [dimension, "component"]:
+            missing = {"f": np.nan, "u": 0, "i": 0}.get(values.dtype.kind, "")
+            spread = np.full((len(values), len(COMPONENTS)), missing, values.dtype)
+            spread[:, [COMPONENTS.index(name) for name in table["component"].tolist()]] = values
+            values = spread
+        if list(dimensions[:1]) == [dimension]:
+            for row, value in zip(rows.values(), values, strict=True):
+                row[key] = value
+    return rows
+
+
+def write_estimates(root: Location, estimates: SurveyEstimates) -> None:
+    """Store the table `receivers`, and after self-calibration the table `calibration`."""
+    rows = [as_outcome(receiver) for receiver in estimates.receivers.values()]
+    kinds = [*_OF_EVERY_RECEIVER, *([ReceiverCalibration] if estimates.water else [])]
+    table: dict[str, Any] = {"receiver": (["receiver"], list(estimates.receivers))}
+    places = [*Place._fields, *(f"given_{key}" for key in Place._fields)]
+    for key in (*places, "flags"):
+        if key in rows[0]:
+            table[key] = (["receiver"], np.array([row[key] for row in rows]))
+    recorded = [COMPONENTS.index(name) for name in estimates.components]
+    for key, (dimensions, values) in _variables(kinds, rows, is_internal=False).items():
+        table[key] = (dimensions, values[:, recorded] if "component" in dimensions else values)
+
+    attributes: dict[str, Any] = {"clock_applied": estimates.applied.clock}
+    if estimates.water:
+        table["component"] = (["component"], list(estimates.components))
+        attributes["calibration_applied"] = estimates.applied.of_calibration
+        _write_calibration(root, estimates, _variables(kinds, rows, is_internal=True))
+    results.write_table(root / "receivers", table, attributes)
+
+
+def _variables(
+    kinds: Sequence[type], rows: Sequence[Outcome], is_internal: bool
+) -> results.Variables:
+    """Return the columns over receivers that go into one of the two tables."""
+    variables = {}
+    for kind in kinds:
+        for column, is_measure in columns_of(kind).values():
+            if column.is_internal != is_internal:
+                continue
+            dimensions = ["receiver", column.axis] if column.axis else ["receiver"]
+            for key in _stored_names(column, is_measure):
+                values = np.array([row.get(key, _missing(column)) for row in rows])
+                if not (column.is_rare and np.isnan(values).all()):
+                    variables[key] = (dimensions, values)
+    return variables
+
+
+def _write_calibration(
+    root: Location, estimates: SurveyEstimates, internal: results.Variables
+) -> None:
+    labels = _LABELS | {"receiver": list(estimates.receivers), "tow": list(estimates.tows)}
+    table: dict[str, Any] = {key: ([key], values) for key, values in labels.items()}
+    tows = [_row(tow) for tow in estimates.tows.values()]
+    for column, is_measure in columns_of(TowEstimate).values():
+        for key in _stored_names(column, is_measure):
+            table[key] = (["tow"], np.array([tow[key] for tow in tows], float))
+    axes = ["receiver", "tow", "kind"]
+    stray = np.zeros([len(labels[axis]) for axis in axes], np.uint16)
+    for receiver, tow, kind in estimates.stray:
+        stray[labels["receiver"].index(receiver), labels["tow"].index(tow), _FIELDS.index(kind)] = 1
+    water = {key: float(value) for key, value in _row(estimates.water).items()}
+    results.write_table(root / "calibration", {**table, **internal, "stray": (axes, stray)}, water)
