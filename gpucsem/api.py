@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from gpucsem.aliases import moved_from
-from gpucsem.descriptions import described
+from gpucsem.data.descriptions import described
 from gpucsem.pipeline.given import as_store
 
 if TYPE_CHECKING:

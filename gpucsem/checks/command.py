@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from gpucsem.descriptions import described
+from gpucsem.data.descriptions import described
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -11,14 +11,16 @@ from typing import Any
 import numpy as np
 
 from gpucsem.conventions import MU_0, wrap_heading
+from gpucsem.data.gather import Gather
 from gpucsem.errors import InputError
-from gpucsem.formats.sounding import (
+from gpucsem.formats.exporting import (
     WRITTEN_BY,
     Provenance,
     SafeNames,
-    Sounding,
     as_text_cell,
     iso_times,
+    source_keys,
+    written,
 )
 from gpucsem.geodesy import grid_convergence, projected_crs
 
@@ -46,7 +48,7 @@ _SEA_LEVEL = 5714  # EPSG
 
 def write_bundle(
     folder: Path,
-    soundings: Iterable[Sounding],
+    gathers: Iterable[Gather],
     about: Provenance,
     contractor: str,
     reciprocal: bool = False,
@@ -64,8 +66,8 @@ def write_bundle(
             tables[name] = csv.writer(file, lineterminator="\n")
             tables[name].writerow(columns.split())
         bundle = _Bundle(tables, about.crs, reciprocal)
-        for sounding in soundings:
-            bundle.add(sounding)
+        for gather in gathers:
+            bundle.add(gather)
 
     notes = [WRITTEN_BY, *about.notes, "Electric sensors are short nominal wires."]
     if not bundle.days:
@@ -124,22 +126,20 @@ class _Bundle:
         self.sensors: set[tuple[str, str]] = set()
         self.days: set[str] = set()
 
-    def add(self, sounding: Sounding) -> None:
-        source, frequency, component = at = sounding.kept
-        lengths = np.where(
-            sounding.sources["length"] > 0, sounding.sources["length"], _NOMINAL_LENGTH
-        )
-        antennas = self._antennas(sounding, lengths)
-        sensors = {c: self._sensor(sounding, sounding.components[c]) for c in np.unique(component)}
+    def add(self, gather: Gather) -> None:
+        source, frequency, component = at = written(gather)
+        lengths = np.where(gather.track.length > 0, gather.track.length, _NOMINAL_LENGTH)
+        antennas = self._antennas(gather, lengths)
+        sensors = {c: self._sensor(gather, gather.components[c]) for c in np.unique(component)}
         # Data are per ampere: volts across the receiver's wire, or teslas.
-        units = np.array([_SENSOR_LENGTHS.get(name, MU_0) for name in sounding.components])
+        units = np.array([_SENSOR_LENGTHS.get(name, MU_0) for name in gather.components])
         scale = lengths[source] * units[component] + 0j
         if self.reciprocal:  # A loop induces iωBA volts in the antenna, by Faraday's law.
-            is_loop = np.array([name[0] == "H" for name in sounding.components])[component]
-            scale[is_loop] *= 2j * np.pi * sounding.frequency[frequency[is_loop]] * _LOOP_AREA
-        values = scale * sounding.field[at]
-        errors = np.abs(scale) * sounding.error[at]
-        hertz = sounding.frequency.tolist()
+            is_loop = np.array([name[0] == "H" for name in gather.components])[component]
+            scale[is_loop] *= 2j * np.pi * gather.frequency[frequency[is_loop]] * _LOOP_AREA
+        values = scale * gather.field[at]
+        errors = np.abs(scale) * gather.whole_error[at]
+        hertz = gather.frequency.tolist()
         for s, f, c, value, error in zip(*at, values.tolist(), errors.tolist(), strict=True):
             antenna = (antennas[s], "E")
             ends = (*sensors[c], *antenna) if self.reciprocal else (*antenna, *sensors[c])
@@ -150,42 +150,40 @@ class _Bundle:
             [*ids, n, *(f"{v:.6f}" for v in p)] for n, p in enumerate(points)
         )
 
-    def _antennas(self, sounding: Sounding, lengths: np.ndarray) -> list[str]:
-        keys = sounding.source_keys()
-        at = sounding.sources
-        times = iso_times(sounding.sources["time"])
-        if sounding.tow not in self.lines:
-            self.lines[sounding.tow] = self.line_names(sounding.tow)
+    def _antennas(self, gather: Gather, lengths: np.ndarray) -> list[str]:
+        keys, track = source_keys(gather), gather.track
+        times = iso_times(track.time)
+        if gather.tow not in self.lines:
+            self.lines[gather.tow] = self.line_names(gather.tow)
         for n, key in enumerate(keys):
             if key in self.stations:
                 continue
-            station = self.stations[key] = self.names(
-                f"{sounding.tow[:40]}_{len(self.stations) + 1}"
-            )
-            middle = np.array([at["easting"][n], at["northing"][n], -at["depth"][n]])
-            half = lengths[n] / 2 * _direction(at["heading"][n], at["dip"][n])
+            station = self.stations[key] = self.names(f"{gather.tow[:40]}_{len(self.stations) + 1}")
+            middle = np.array([track.easting[n], track.northing[n], -track.depth[n]])
+            half = lengths[n] / 2 * _direction(track.heading[n], track.dip[n])
             side = self.antenna_side
             time = [] if self.reciprocal else [times[n]]
             self.tables[side].writerow([station, "E", "wire", *time])
-            self.tables["groups"].writerow(["line", self.lines[sounding.tow], side, station])
+            self.tables["groups"].writerow(["line", self.lines[gather.tow], side, station])
             self._vertices(f"{side}_vertices", (station, "E"), [middle - half, middle + half])
         self.days |= {time[:10] for time in times if time}
         return [self.stations[key] for key in keys]
 
-    def _sensor(self, sounding: Sounding, component: str) -> tuple[str, str]:
+    def _sensor(self, gather: Gather, component: str) -> tuple[str, str]:
         # Each tow has its own axes, so a receiver is a station for each heading.
-        key = (sounding.receiver, round(sounding.heading, 6))
+        key = (gather.receiver, round(gather.heading, 6))
         if key not in self.stations:
-            self.stations[key] = self.names(sounding.receiver)
+            self.stations[key] = self.names(gather.receiver)
         ids = (self.stations[key], component.replace("H", "B"))
         if ids in self.sensors:
             return ids
         self.sensors.add(ids)
-        heading, dip = sounding.direction(component)
-        place = np.multiply(sounding.position, [1, 1, -1])
+        heading, dip = gather.direction(component)
+        easting, northing, depth = gather.place
+        place = np.array([easting, northing, -depth])
         shape: list[Any]
         if component[0] == "H":
-            azimuth = heading + grid_convergence(*sounding.position[:2], self.crs)
+            azimuth = heading + grid_convergence(easting, northing, self.crs)
             shape = ["point", wrap_heading(round(float(azimuth), 6)), dip]
             points = [place]
         else:
@@ -194,7 +192,7 @@ class _Bundle:
                 place = place - half
             shape = ["wire", "", ""]
             points = [place - half, place + half]
-        row = [*ids, *shape, as_text_cell(sounding.receiver)]
+        row = [*ids, *shape, as_text_cell(gather.receiver)]
         if self.reciprocal:
             row.append(_LOOP_AREA if component[0] == "H" else "")
         self.tables[self.sensor_side].writerow(row)

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from gpucsem.conventions import COMPLEX_NAN, angle_difference
+from gpucsem.data.gather import Gather
 from gpucsem.errors import BackendError, InputError
-from gpucsem.formats.sounding import WRITTEN_BY, Provenance, SafeNames, Sounding
+from gpucsem.formats.exporting import WRITTEN_BY, Provenance, SafeNames, source_keys, written
 
 SUFFIXES = (".h5", ".npz", ".json")
 _MOST_VALUES = 10**8  # of emg3d's dense arrays, which then take 2.4 GB
@@ -21,27 +22,23 @@ _POINT_LENGTH = 1.0  # m, of a wire that stands for a point
 
 
 def write_survey(
-    path: Path, suffix: str, soundings: Iterable[Sounding], about: Provenance, frequency: np.ndarray
+    path: Path, suffix: str, gathers: Iterable[Gather], about: Provenance, frequency: np.ndarray
 ) -> None:
     """Write a file for `emg3d.load`, whose entry "survey" holds the data per unit moment.
 
-    `suffix` is one of `SUFFIXES`, and `frequency` (sorted) covers that of all soundings.
+    `suffix` is one of `SUFFIXES`, and `frequency` (sorted) covers that of all gathers.
     """
     try:
         import emg3d
     except ImportError:
         raise BackendError('This export needs emg3d: pip install "gpucsem[emg3d]".') from None
     layout, parts = _Layout(emg3d), []
-    for sounding in soundings:
-        source, harmonic, component = at = sounding.kept
-        columns = np.searchsorted(frequency, sounding.frequency)[harmonic]
-        index = (
-            layout.sources_of(sounding)[source],
-            layout.receivers_of(sounding)[component],
-            columns,
-        )
-        signs = np.array([_SIGNS[name[0]] for name in sounding.components])
-        parts.append((index, signs[component] * sounding.field[at], sounding.error[at]))
+    for gather in gathers:
+        source, harmonic, component = at = written(gather)
+        columns = np.searchsorted(frequency, gather.frequency)[harmonic]
+        index = (layout.sources_of(gather)[source], layout.receivers_of(gather)[component], columns)
+        signs = np.array([_SIGNS[name[0]] for name in gather.components])
+        parts.append((index, signs[component] * gather.field[at], gather.whole_error[at]))
         if len(layout.sources) * len(layout.receivers) * len(frequency) > _MOST_VALUES:
             raise InputError(
                 "emg3d keeps a value for every source, receiver and frequency, and here those are "
@@ -97,31 +94,30 @@ class _Layout:
         self.receivers: dict[str, Any] = {}
         self.numbers: dict[Hashable, int] = {}
 
-    def sources_of(self, sounding: Sounding) -> np.ndarray:
-        keys, at = sounding.source_keys(), sounding.sources
+    def sources_of(self, gather: Gather) -> np.ndarray:
+        keys, track = source_keys(gather), gather.track
+        columns = (track.easting, track.northing, track.depth, track.heading, track.dip)
         for n, key in enumerate(keys):
             if key not in self.numbers:
                 self.numbers[key] = len(self.sources)
-                place = (at[name][n] for name in ("easting", "northing", "depth", "heading", "dip"))
-                length = float(at["length"][n]) or _POINT_LENGTH
-                wire = self.emg3d.TxElectricDipole(
-                    _coordinates(*place), strength=1 / length, length=length
-                )
-                self.sources[self.names(f"{sounding.tow[:40]}_{len(self.sources) + 1}")] = wire
+                coordinates = _coordinates(*(column[n] for column in columns))
+                length = float(track.length[n]) or _POINT_LENGTH
+                wire = self.emg3d.TxElectricDipole(coordinates, strength=1 / length, length=length)
+                self.sources[self.names(f"{gather.tow[:40]}_{len(self.sources) + 1}")] = wire
         return np.array([self.numbers[key] for key in keys])
 
-    def receivers_of(self, sounding: Sounding) -> np.ndarray:
+    def receivers_of(self, gather: Gather) -> np.ndarray:
         """Return the number of each component that has data. Each tow has axes of its own."""
-        numbers = np.zeros(len(sounding.components), int)
-        for column in np.flatnonzero(np.isfinite(sounding.field).any(axis=(0, 1))):
-            component = sounding.components[column]
-            heading, dip = sounding.direction(component)
-            key = (sounding.receiver, component, round(heading, 6) if abs(dip) < 90 else None)
+        numbers = np.zeros(len(gather.components), int)
+        for column in np.flatnonzero(np.isfinite(gather.field).any(axis=(0, 1))).tolist():
+            component = gather.components[column]
+            heading, dip = gather.direction(component)
+            key = (gather.receiver, component, round(heading, 6) if abs(dip) < 90 else None)
             if key not in self.numbers:
                 self.numbers[key] = len(self.receivers)
                 is_electric = component[0] == "E"
                 kind = self.emg3d.RxElectricPoint if is_electric else self.emg3d.RxMagneticPoint
-                name = self.names(f"{sounding.receiver[:45]}_{component}")
-                self.receivers[name] = kind(_coordinates(*sounding.position, heading, dip))
+                name = self.names(f"{gather.receiver[:45]}_{component}")
+                self.receivers[name] = kind(_coordinates(*gather.place, heading, dip))
             numbers[column] = self.numbers[key]
         return numbers

@@ -13,9 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from gpucsem.conventions import COMPLEX_NAN, COMPONENTS, MU_0
+from gpucsem.conventions import COMPLEX_NAN, COMPONENTS, MU_0, course_over_ground
+from gpucsem.data.gather import Gather, imported_arrays
+from gpucsem.data.track import Place, Track
 from gpucsem.errors import InputError
-from gpucsem.formats.gather import Gather
 from gpucsem.formats.hdf5 import require_self_contained
 from gpucsem.formats.units import AMPERES, DEGREES, METRES, Units
 from gpucsem.location import Location
@@ -59,13 +60,14 @@ def _opened(data: bytes, name: Location) -> Iterator[Any]:
         yield SimpleNamespace(**{**file.attrs, "variables": variables})
 
 
-def read_emgs(file: Location) -> Gather:
+def read_emgs(file: Location) -> tuple[Gather, str]:
+    """Return a file's responses, and the name of their survey."""
     data = file.read_file(MAX_BYTES)
     if not data.startswith((b"CDF", b"\x89HDF")):
         raise InputError(f"{file} is not a netCDF file, which EMGS files are.")
     try:
         with _opened(data, file) as netcdf:
-            return _gather(netcdf, file)
+            return _gather(netcdf, file), _text(getattr(netcdf, "surveyid", b""))
     except InputError:
         raise
     except (AttributeError, KeyError) as error:
@@ -161,23 +163,29 @@ def _gather(netcdf: Any, file: Location) -> Gather:
         raise InputError(f"{file}: its srcpos_direction lacks {lacking[0]}, which is needed.")
     source = rows("srcpos")[0, :, 0, : len(columns)]
     source = source * _sizes(srcpos, "srcpos_units", list(map(_SOURCE_COLUMNS.get, columns)), file)
+    easting, northing, depth, heading = (source[:, columns.index(key)] for key in _SOURCE_COLUMNS)
+    time = windows.mean(axis=1)
+    track = Track(
+        time=time,
+        easting=easting,
+        northing=northing,
+        depth=depth,
+        heading=heading,
+        dip=np.zeros(len(time)),
+        length=np.full(len(time), float(netcdf.dlength)),
+        window=windows[:, -1] - windows[:, 0],
+        course=course_over_ground(time, easting, northing, heading),
+    )
     return Gather(
         receiver=_text(netcdf.recid),
         tow=_text(netcdf.lineid),
-        survey=_text(getattr(netcdf, "surveyid", b"")),
-        position=(float(netcdf.x_r), float(netcdf.y_r), float(netcdf.z_r)),
+        place=Place(float(netcdf.x_r), float(netcdf.y_r), float(netcdf.z_r)),
         heading=float(netcdf.phi) % 360 if abs(netcdf.phi) <= 720 else np.nan,
-        dipole_length=float(netcdf.dlength),
         water_conductivity=float(np.median(conductivity[conductivity > 0])),
+        track=track,
         frequency=frequency,
         components=components,
-        field=field,
-        sigma=sigma,
         current=np.hypot(*jsrc),
-        time=windows.mean(axis=1),
-        source=source[:, list(map(columns.index, _SOURCE_COLUMNS))],
-        extras={
-            "current_phase": (["source", "frequency"], np.degrees(np.arctan2(jsrc[1], jsrc[0]))),
-            "window_seconds": (["source"], windows[:, -1] - windows[:, 0]),
-        },
+        current_phase=np.degrees(np.arctan2(jsrc[1], jsrc[0])),
+        **imported_arrays(field, sigma),
     )

@@ -18,9 +18,10 @@ from gpucsem.conventions import (
     to_frame,
     wrap_heading,
 )
+from gpucsem.data.gather import Gather, imported_arrays
+from gpucsem.data.track import DipReference, Place, Track
 from gpucsem.errors import InputError
 from gpucsem.formats import mare2dem_columns as col
-from gpucsem.formats.gather import Gather
 from gpucsem.formats.mare2dem_columns import TYPE_CODES
 from gpucsem.formats.reciprocity import unswap
 from gpucsem.location import Location
@@ -222,13 +223,15 @@ def emdata_gathers(
             keys[rows],
             values[rows],
             errors[rows],
-            quarters if is_aligned else None,
+            quarters,
+            is_aligned,
             water_conductivity,
         )
         for rows in np.split(np.arange(len(keys)), starts)
     ]
     attributes: dict[str, object] = {
         "heading": float(wrap_heading(found.strike + 90 * quarters)),
+        "dipole_length": float(np.median(transmitters[:, col.LENGTH])),
         "frame": "tow" if is_aligned else "receiver",
         "strike": float(found.strike),
     }
@@ -248,13 +251,17 @@ def _gather(
     keys: np.ndarray,
     values: np.ndarray,
     errors: np.ndarray,
-    quarters: int | None,
+    quarters: int,
+    is_aligned: bool,
     water_conductivity: float,
 ) -> Gather:
-    """Return one receiver's data, along axes so many right angles from the file's, or its own."""
+    """Return one receiver's data, on a tow that runs so many `quarters` from the strike.
+
+    They are along the tow's axes if all receivers are aligned with those, and else along its own.
+    """
     number = keys[0, col.RECEIVER]
     receiver = found.receivers[number]
-    turns = 0 if quarters is None else (quarters - round(receiver[col.THETA] / 90)) % 4
+    turns = (quarters - round(receiver[col.THETA] / 90)) % 4 if is_aligned else 0
     dips = [receiver[col.ALPHA], receiver[col.BETA]]
     axis, sign, dips = quarter_turns(keys[:, col.COMPONENT], turns, dips)
 
@@ -267,28 +274,30 @@ def _gather(
     response[at], sigma[at] = sign * values, errors
 
     antennas = found.transmitters[sources]
-    heading = wrap_heading(found.strike + antennas[:, col.AZIMUTH])
+    easting, northing, depth = _on_map(found, antennas)
+    track = Track(
+        time=np.full(len(sources), np.nan),
+        easting=easting,
+        northing=northing,
+        depth=depth,
+        heading=wrap_heading(found.strike + antennas[:, col.AZIMUTH]),
+        dip=antennas[:, col.DIP],
+        length=antennas[:, col.LENGTH],
+        window=np.zeros(len(sources)),
+        course=float(wrap_heading(found.strike + 90 * quarters)),
+        dip_is_from=DipReference.LEVEL,
+    )
     return Gather(
         receiver=found.names[number],
         tow="1",
-        survey=found.file.name.rpartition(".")[0],
-        position=_on_map(found, receiver),
+        place=Place(*_on_map(found, receiver)),
         heading=float(wrap_heading(found.strike + receiver[col.THETA])),
-        dipole_length=float(np.median(found.transmitters[:, col.LENGTH])),
+        dips=(dips[0], dips[1]),
         water_conductivity=water_conductivity,
+        track=track,
         frequency=found.frequency,
         components=[COMPONENTS[c] for c in present],
-        field=response,
-        sigma=sigma,
-        current=np.full(shape[:2], np.nan),
-        time=np.full(len(sources), np.nan),
-        source=np.stack([*_on_map(found, antennas), heading], axis=1),
-        extras={
-            "source_dip": (["source"], antennas[:, col.DIP]),
-            "source_length": (["source"], antennas[:, col.LENGTH]),
-            "x_dip": ([], dips[0]),
-            "y_dip": ([], dips[1]),
-        },
+        **imported_arrays(response, sigma),
     )
 
 

@@ -9,10 +9,11 @@ from typing import IO
 
 import numpy as np
 
-from gpucsem.conventions import COMPONENTS, EY, MU_0, angle_difference, to_frame
+from gpucsem.conventions import EY, MU_0, angle_difference, to_frame
+from gpucsem.data.gather import Gather
+from gpucsem.formats.exporting import WRITTEN_BY, Provenance, SafeNames, source_keys, written
 from gpucsem.formats.mare2dem import quarter_turns
 from gpucsem.formats.mare2dem_columns import TYPE_CODES
-from gpucsem.formats.sounding import WRITTEN_BY, Provenance, SafeNames, Sounding
 from gpucsem.geodesy import projected_crs
 
 _OFF_PROFILE = 25.0  # degrees
@@ -20,7 +21,7 @@ _OFF_PROFILE = 25.0  # degrees
 
 def write_emdata(
     path: Path,
-    soundings: Iterable[Sounding],
+    gathers: Iterable[Gather],
     about: Provenance,
     form: str,
     course: float,
@@ -40,8 +41,8 @@ def write_emdata(
     with tempfile.TemporaryFile("w+", dir=path.parent) as rows:
         model_strike = round(course - 90 if strike is None else strike, 4) % 360
         tables = _Tables(model_strike, form, strike is None, reciprocal)
-        for sounding in soundings:
-            tables.add(sounding, rows)
+        for gather in gathers:
+            tables.add(gather, rows)
         rows.seek(0)
         with path.open("w", encoding="ascii", errors="replace", newline="\n") as out:
             out.writelines(f"{line}\n" for line in tables.header(about))
@@ -51,7 +52,7 @@ def write_emdata(
 
 @dataclass(frozen=True)
 class _Keys:
-    """For each datum of a sounding: its numbers in the file, its axis there, and a sign."""
+    """For each datum of a gather: its numbers in the file, its axis there, and a sign."""
 
     transmitter: np.ndarray
     receiver: np.ndarray
@@ -77,37 +78,35 @@ class _Tables:
         x, y = to_frame(northing - self.origin[1], easting - self.origin[0], self.strike)
         return f"{x:12.3f} {y:12.3f} {depth:10.3f}"
 
-    def _turns(self, sounding: Sounding) -> int:
+    def _turns(self, gather: Gather) -> int:
         """Return the right angles from the data's axes to the file's: 3, unless x is on strike."""
-        quarters = angle_difference(self.strike, sounding.heading) / 90
+        quarters = angle_difference(self.strike, gather.heading) / 90
         is_along_strike = abs(quarters - round(quarters)) < 1e-6 and round(quarters) % 2 == 0
         return round(quarters) % 4 if is_along_strike and not self.follows_tow else 3
 
-    def _receiver(self, sounding: Sounding, dips: list[float]) -> int:
-        theta = (
-            round(angle_difference(sounding.heading + 90 * self._turns(sounding), self.strike), 4)
-            + 0.0
-        )
-        key = (sounding.receiver, theta)
+    def _receiver(self, gather: Gather, dips: list[float]) -> int:
+        x_heading = gather.heading + 90 * self._turns(gather)
+        theta = round(angle_difference(x_heading, self.strike), 4) + 0.0
+        key = (gather.receiver, theta)
         if key not in self.receivers:
             angles = f"{theta:9.4f} {dips[0] + 0.0:8.3f} {dips[1] + 0.0:8.3f}"
-            row = f"{self._place(*sounding.position)} {angles} 0 {self.names(sounding.receiver)}"
+            row = f"{self._place(*gather.place)} {angles} 0 {self.names(gather.receiver)}"
             self.receivers[key] = (len(self.receivers) + 1, row)
         return self.receivers[key][0]
 
-    def _antennas(self, sounding: Sounding) -> np.ndarray:
+    def _antennas(self, gather: Gather) -> np.ndarray:
         """Return the number of each source: as a transmitter, or as a receiver with y along it."""
-        keys, at = sounding.source_keys(), sounding.sources
+        keys, track = source_keys(gather), gather.track
         table = self.receivers if self.reciprocal else self.transmitters
-        azimuths = angle_difference(at["heading"], self.strike)
+        azimuths = angle_difference(track.heading, self.strike)
         if np.median(np.abs(angle_difference(azimuths, 90, 180))) > _OFF_PROFILE:
-            self.askew.add(sounding.tow)
+            self.askew.add(gather.tow)
         for n, key in enumerate(keys):
             if key in table:
                 continue
             number = len(table) + 1
-            place = self._place(at["easting"][n], at["northing"][n], at["depth"][n])
-            shape = f"{at['dip'][n] + 0.0:8.3f} {at['length'][n]:9.3f}"
+            place = self._place(track.easting[n], track.northing[n], track.depth[n])
+            shape = f"{track.dip[n] + 0.0:8.3f} {track.length[n]:9.3f}"
             if self.reciprocal:
                 theta = angle_difference(azimuths[n], 90)
                 table[key] = (number, f"{place} {theta:9.4f} {0:8.3f} {shape} TX{number}")
@@ -115,42 +114,39 @@ class _Tables:
                 table[key] = (number, f"{place} {azimuths[n]:9.4f} {shape} edipole TX{number}")
         return np.array([table[key][0] for key in keys])
 
-    def _channel(self, sounding: Sounding, component: str) -> int:
+    def _channel(self, gather: Gather, component: str) -> int:
         """Return the number of the point dipole that transmits in a channel's place."""
-        heading, dip = sounding.direction(component)
+        heading, dip = gather.direction(component)
         azimuth = round(angle_difference(heading, self.strike), 4) + 0.0
-        key = (sounding.receiver, component, azimuth if abs(dip) < 90 else None)
+        key = (gather.receiver, component, azimuth if abs(dip) < 90 else None)
         if key not in self.transmitters:
             kind = "edipole" if component[0] == "E" else "bdipole"
-            name = self.names(f"{sounding.receiver[:45]}_{component.replace('H', 'B')}")
-            place = self._place(*sounding.position)
-            row = f"{place} {azimuth:9.4f} {dip:8.3f} {0:9.3f} {kind} {name}"
+            name = self.names(f"{gather.receiver[:45]}_{component.replace('H', 'B')}")
+            row = f"{self._place(*gather.place)} {azimuth:9.4f} {dip:8.3f} {0:9.3f} {kind} {name}"
             self.transmitters[key] = (len(self.transmitters) + 1, row)
         return self.transmitters[key][0]
 
-    def _keys(self, sounding: Sounding, source: np.ndarray, component: np.ndarray) -> _Keys:
+    def _keys(self, gather: Gather, source: np.ndarray, component: np.ndarray) -> _Keys:
         ones = np.ones(len(source), int)
         if self.reciprocal:
             # Every datum is then an Ey. A bdipole is normalised so that B keeps its value.
-            channels = np.zeros(len(sounding.components), int)
+            channels = np.zeros(len(gather.components), int)
             for column in np.unique(component):
-                channels[column] = self._channel(sounding, sounding.components[column])
-            return _Keys(channels[component], self._antennas(sounding)[source], EY * ones, ones)
-        numbers = np.array([COMPONENTS.index(name) for name in sounding.components])[component]
-        axis, sign, dips = quarter_turns(numbers, self._turns(sounding), list(sounding.dips))
-        receiver = self._receiver(sounding, dips)
-        return _Keys(self._antennas(sounding)[source], receiver * ones, axis, sign)
+                channels[column] = self._channel(gather, gather.components[column])
+            return _Keys(channels[component], self._antennas(gather)[source], EY * ones, ones)
+        axes = np.array(gather.columns)[component]
+        axis, sign, dips = quarter_turns(axes, self._turns(gather), list(gather.dips or (0.0, 0.0)))
+        receiver = self._receiver(gather, dips)
+        return _Keys(self._antennas(gather)[source], receiver * ones, axis, sign)
 
-    def add(self, sounding: Sounding, out: IO[str]) -> None:
+    def add(self, gather: Gather, out: IO[str]) -> None:
         if self.origin is None:
-            self.origin = np.round(sounding.position[:2], 1)
-        source, frequency, component = at = sounding.kept
-        keys = self._keys(sounding, source, component)
-        unit = np.array([1.0 if name[0] == "E" else MU_0 for name in sounding.components])[
-            component
-        ]
-        field = keys.sign * unit * sounding.field[at]
-        error = unit * sounding.error[at]
+            self.origin = np.round([gather.place.easting, gather.place.northing], 1)
+        source, frequency, component = at = written(gather)
+        keys = self._keys(gather, source, component)
+        units = np.array([1.0 if name[0] == "E" else MU_0 for name in gather.components])
+        field = keys.sign * units[component] * gather.field[at]
+        error = units[component] * gather.whole_error[at]
         size = np.abs(field)
         parts = {
             "real": (field.real, error),
@@ -161,9 +157,7 @@ class _Tables:
         }
         first = self.form.partition("-")[0]
         hertz = {
-            f: self.frequencies.setdefault(
-                f"{sounding.frequency[f]:.9g}", len(self.frequencies) + 1
-            )
+            f: self.frequencies.setdefault(f"{gather.frequency[f]:.9g}", len(self.frequencies) + 1)
             for f in np.unique(frequency)
         }
         for n in range(len(field)):

@@ -8,8 +8,9 @@ import h5netcdf
 import h5py
 import numpy as np
 
+from gpucsem.data.gather import Gather
 from gpucsem.flags import DataFlag, flag_attributes
-from gpucsem.formats.sounding import WRITTEN_BY, Provenance, Sounding
+from gpucsem.formats.exporting import WRITTEN_BY, Provenance
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -35,12 +36,12 @@ def _attributes(about: Provenance) -> dict[str, Any]:
 
 def write_netcdf(
     path: Path,
-    soundings: Iterable[Sounding],
+    gathers: Iterable[Gather],
     about: Provenance,
     frequency: np.ndarray,
     components: Sequence[str],
 ) -> None:
-    """`frequency` (sorted) and `components` cover those of all soundings."""
+    """`frequency` (sorted) and `components` cover those of all gathers."""
     text = h5py.string_dtype()
     with h5netcdf.File(path, "w") as file:
         file.attrs.update(_attributes(about))
@@ -49,7 +50,7 @@ def write_netcdf(
         file.create_variable("frequency", ("frequency",), data=frequency).attrs["units"] = "Hz"
         file.create_variable("component", ("component",), text)[:] = np.array(components, object)
         start = 0
-        for records in _joined(_records(sounding, frequency, components) for sounding in soundings):
+        for records in _joined(_records(gather, frequency, components) for gather in gathers):
             stop = start + len(records["time"])
             file.resize_dimension("record", stop)
             for key, values in records.items():
@@ -67,7 +68,7 @@ def write_netcdf(
 
 
 def _joined(parts: Iterable[dict[str, np.ndarray]]) -> Iterator[dict[str, np.ndarray]]:
-    """Gather soundings' records, as each write to a variable takes a millisecond."""
+    """Join the records of several gathers, as each write to a variable takes a millisecond."""
     remaining = iter(parts)
     for first in remaining:
         held, size = [first], first["real"].size
@@ -78,24 +79,29 @@ def _joined(parts: Iterable[dict[str, np.ndarray]]) -> Iterator[dict[str, np.nda
 
 
 def _records(
-    sounding: Sounding, frequency: np.ndarray, components: Sequence[str]
+    gather: Gather, frequency: np.ndarray, components: Sequence[str]
 ) -> dict[str, np.ndarray]:
-    count = len(sounding.field)
-    records = {key: np.full(count, getattr(sounding, key), object) for key in ("receiver", "tow")}
-    for key, values in sounding.sources.items():
-        records[key if key in ("time", "offset") else f"source_{key}"] = values
-    for key, value in zip(("easting", "northing", "depth"), sounding.position, strict=True):
-        records[f"receiver_{key}"] = np.full(count, value)
-    records["x_heading"] = np.full(count, sounding.heading)
-    columns = np.array([components.index(name) for name in sounding.components])
-    at = np.ix_(np.arange(count), np.searchsorted(frequency, sounding.frequency), columns)
-    arrays = {
-        "real": sounding.field.real,
-        "imag": sounding.field.imag,
-        "sigma": sounding.sigma,
-        "error": sounding.error,
+    count = len(gather.field)
+    records = {
+        "receiver": np.full(count, gather.receiver, object),
+        "tow": np.full(count, gather.tow, object),
     }
-    for key, values in (arrays | {"flags": sounding.flags}).items():
+    for key in ("easting", "northing", "depth", "heading", "dip", "length"):
+        records[f"source_{key}"] = getattr(gather.track, key)
+    records |= {"offset": gather.offset.round(6), "time": gather.track.time}
+    for key, value in gather.place._asdict().items():
+        records[f"receiver_{key}"] = np.full(count, value)
+    records["x_heading"] = np.full(count, gather.heading)
+    columns = np.array([components.index(name) for name in gather.components])
+    at = np.ix_(np.arange(count), np.searchsorted(frequency, gather.frequency), columns)
+    arrays = {
+        "real": gather.field.real,
+        "imag": gather.field.imag,
+        "sigma": gather.sigma,
+        "error": gather.whole_error,
+        "flags": gather.flags,
+    }
+    for key, values in arrays.items():
         missing = np.uint32(DataFlag.NOT_RECORDED) if key == "flags" else np.nan
         records[key] = np.full((count, len(frequency), len(components)), missing)
         records[key][at] = values

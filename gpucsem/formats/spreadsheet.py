@@ -1,15 +1,16 @@
 """Write CSV, with one row for each datum."""
 
 import csv
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gpucsem.conventions import RESPONSE_UNITS
+from gpucsem.data.gather import Gather
 from gpucsem.flags import DataFlag, flag_names
-from gpucsem.formats.sounding import Sounding, as_text_cell, iso_times
+from gpucsem.formats.exporting import as_text_cell, iso_times, written
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -41,42 +42,30 @@ SIGNATURES = (",".join(_HEADER), "frequency,receiver,virtual_source,")
 """How the files begin."""
 
 
-def write_csv(path: Path, soundings: Iterable[Sounding]) -> None:
+def write_csv(path: Path, gathers: Iterable[Gather]) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow([*_HEADER, _DIP])
-        for sounding in soundings:
-            ids = [as_text_cell(sounding.receiver), as_text_cell(sounding.tow)]
-            at = sounding.kept
-            places = np.round([sounding.sources[key] for key in ("offset", *_SOURCE)], 4).T.tolist()
-            times = iso_times(sounding.sources["time"])
-            place = [*sounding.position, sounding.heading]
-            dips = (np.round(sounding.sources["dip"], 4) + 0.0).tolist()
-            field = sounding.field[at]
-            hertz = sounding.frequency.tolist()
-            parts = [field.real, field.imag, abs(field), np.angle(field, deg=True)]
-            numbers = np.array([*parts, sounding.sigma[at], sounding.error[at]]).T.tolist()
-            names = {
-                bits: " ".join(flag_names(DataFlag(int(bits))))
-                for bits in np.unique(sounding.flags)
-            }
-            units = [RESPONSE_UNITS[name[0]].replace("²", "^2") for name in sounding.components]
-            writer.writerows(
-                [
-                    *ids,
-                    sounding.components[c],
-                    hertz[f],
-                    places[s][0],
-                    *values,
-                    units[c],
-                    names[bits],
-                    times[s],
-                    *places[s][1:],
-                    *place,
-                    dips[s],
-                ]
-                for s, f, c, values, bits in zip(*at, numbers, sounding.flags[at], strict=True)
-            )
+        for gather in gathers:
+            writer.writerows(_rows(gather))
+
+
+def _rows(gather: Gather) -> Iterator[list[object]]:
+    track, at = gather.track, written(gather)
+    ids = [as_text_cell(gather.receiver), as_text_cell(gather.tow)]
+    hertz = gather.frequency.tolist()
+    units = [RESPONSE_UNITS[name[0]].replace("²", "^2") for name in gather.components]
+    offsets = np.round(gather.offset, 4).tolist()
+    times = iso_times(track.time)
+    antennas = np.round([getattr(track, key) for key in _SOURCE], 4).T.tolist()
+    dips = (np.round(track.dip, 4) + 0.0).tolist()
+    field = gather.field[at]
+    parts = [field.real, field.imag, abs(field), np.angle(field, deg=True)]
+    numbers = np.array([*parts, gather.sigma[at], gather.whole_error[at]]).T.tolist()
+    names = {bits: " ".join(flag_names(DataFlag(int(bits)))) for bits in np.unique(gather.flags)}
+    for s, f, c, values, bits in zip(*at, numbers, gather.flags[at], strict=True):
+        datum = [gather.components[c], hertz[f], offsets[s], *values, units[c], names[bits]]
+        yield [*ids, *datum, times[s], *antennas[s], *gather.place, gather.heading, dips[s]]
 
 
 def write_reflection_csv(path: Path, reflection: "xr.Dataset") -> None:
@@ -87,7 +76,7 @@ def write_reflection_csv(path: Path, reflection: "xr.Dataset") -> None:
         bits = reflection["flags"].transpose(*response.dims).values
         kinds, index = np.unique(bits, return_inverse=True)
         names = np.array(
-            [" ".join(flag_names(DataFlag(int(kind_given)))) for kind_given in kinds], object
+            [" ".join(flag_names(DataFlag(int(combination)))) for combination in kinds], object
         )
         table["flags"] = (response.dims, names[index.reshape(bits.shape)])
     for key in ("receiver", "virtual_source"):

@@ -1,10 +1,10 @@
 """One clock offset, and a drift, from the passes of several tows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
+from gpucsem.data.estimates import UNKNOWN, ClockEstimate, Measure
 from gpucsem.earth.layered import Seabed
 from gpucsem.flags import ReceiverFlag
 from gpucsem.orientation.fit import Fit
@@ -16,27 +16,9 @@ _E_TABLE_FACTOR = 6  # E's table is good to about 3°, and H's to half a degree
 _FIT_PHASE = np.radians(3.0)  # what the fit can trade between the delay and the seabed
 
 
-@dataclass
-class Clock:
-    """The offset at Unix time `time`, and its drift in s/s. NaN where unknown."""
-
-    offset: float = np.nan
-    offset_error: float = np.nan
-    drift: float = np.nan
-    drift_error: float = np.nan
-    time: float = np.nan
-    phase_misfit: float = np.nan
-
-    def at(self, times: np.ndarray) -> np.ndarray:
-        """Return the offset at Unix times. A drift counts only beyond two errors."""
-        if not abs(self.drift) > 2 * self.drift_error:
-            return np.full(len(times), self.offset)
-        return self.offset + self.drift * np.nan_to_num(times - self.time)
-
-
 def estimate_clock(
     passages: Sequence[Passage], headings: dict[str, float], table: Seabed | None, fit: Fit | None
-) -> tuple[Clock, ReceiverFlag]:
+) -> tuple[ClockEstimate, ReceiverFlag]:
     """Use the zero-offset phases of the tows that have them, or else the fit's delays."""
     flags, passes, misfits = ReceiverFlag(0), [], []
     for number, passage in enumerate(passages):
@@ -66,18 +48,19 @@ def estimate_clock(
             trade = _FIT_PHASE / (2 * np.pi * np.sort(passages[number].frequency)[:4].mean())
             passes.append((passages[number].closest_time, delay, np.hypot(error, trade)))
     if not passes:
-        return Clock(), flags | ReceiverFlag.NO_CLOCK
+        return ClockEstimate(), flags | ReceiverFlag.NO_CLOCK
 
     times, delays, errors = np.array(passes).T
     weights = errors**-2
-    clock = Clock(np.average(delays, weights=weights), time=np.average(times, weights=weights))
-    residual, elapsed = delays - clock.offset, times - clock.time
+    offset, time = np.average(delays, weights=weights), np.average(times, weights=weights)
+    residual, elapsed = delays - offset, times - time
+    drift = UNKNOWN
     if np.ptp(times) > 0:
-        clock.drift = weights @ (elapsed * residual) / (weights @ elapsed**2)
-        residual -= clock.drift * elapsed
+        rate = weights @ (elapsed * residual) / (weights @ elapsed**2)
+        residual -= rate * elapsed
         excess = max(1.0, weights @ residual**2 / max(len(times) - 2, 1))
-        clock.drift_error = np.sqrt(excess / (weights @ elapsed**2))
+        drift = Measure(rate, np.sqrt(excess / (weights @ elapsed**2)))
     # The table's error is the same on every pass, so more passes do not reduce it.
-    clock.offset_error = np.hypot(errors.min(), np.sqrt(np.average(residual**2, weights=weights)))
-    clock.phase_misfit = max(misfits, default=np.nan)
-    return clock, flags
+    error = np.hypot(errors.min(), np.sqrt(np.average(residual**2, weights=weights)))
+    phase_misfit = max(misfits, default=np.nan)
+    return ClockEstimate(Measure(offset, error), drift, time, phase_misfit=phase_misfit), flags

@@ -8,14 +8,15 @@ import numpy as np
 
 from gpucsem.config import OrientationSettings, Settings
 from gpucsem.conventions import angle_difference, wrap_heading
+from gpucsem.data.estimates import HeadingEstimate, HeadingEvidence, Measure, ReceiverEstimate
+from gpucsem.data.track import Place
 from gpucsem.earth.layered import Seabed
 from gpucsem.flags import ReceiverFlag
-from gpucsem.orientation.clock import Clock, estimate_clock
+from gpucsem.orientation.clock import estimate_clock
 from gpucsem.orientation.fit import Fit, fit_heading
 from gpucsem.orientation.gamma import GammaHeading, gamma_heading
 from gpucsem.orientation.passage import Passage
 from gpucsem.orientation.zero_offset import compare_with_table, navigation_shift
-from gpucsem.timescale import to_datetime64
 
 _ON_LINE = 500.0  # m to one side, up to which Γ sums hold
 _POLARITY_OFFSET = 600.0  # m, up to which the seabed cannot turn the phase by 90°
@@ -35,42 +36,14 @@ class Heading:
     fit: Fit | None = None
 
 
-@dataclass
-class Estimate:
-    """What is known of one receiver. A number that could not be found is NaN."""
-
-    heading: float
-    heading_error: float
-    by_field: dict[str, Heading]
-    clock: Clock
-    navigation_shift: float
-    flags: ReceiverFlag
-
-    def row(self) -> dict[str, Any]:
-        """Return the receiver table's entries."""
-        row: dict[str, Any] = {"heading": self.heading, "heading_error": self.heading_error}
-        for kind, found in self.by_field.items():
-            row[f"heading_{kind.lower()}"] = found.value
-            row[f"heading_{kind.lower()}_error"] = found.error
-            row[f"fit_misfit_{kind.lower()}"] = found.fit.misfit if found.fit else np.nan
-        for key in ("offset", "offset_error", "drift", "drift_error"):
-            row[f"clock_{key}"] = getattr(self.clock, key)
-        return row | {
-            "clock_time": to_datetime64(np.float64(self.clock.time)),
-            "phase_misfit": self.clock.phase_misfit,
-            "navigation_shift": self.navigation_shift,
-            "flags": np.uint32(self.flags),
-        }
-
-
 def bin_edges(options: OrientationSettings) -> np.ndarray:
     count = max(1, round((options.max_offset - options.min_offset) / options.bin_width))
     return np.linspace(options.min_offset, options.max_offset, count + 1)
 
 
 def estimate_receiver(
-    passages: Sequence[Passage], given: float, settings: Settings, xp: Any = np
-) -> Estimate:
+    passages: Sequence[Passage], place: Place, given: float, settings: Settings, xp: Any = np
+) -> tuple[ReceiverEstimate, HeadingEvidence]:
     """Estimate from every tow that passes. `given` is the input's heading, or NaN."""
     options = settings.orientation
     seabed = Seabed((settings.earth.seabed_conductivity or 1.0,))
@@ -112,26 +85,38 @@ def estimate_receiver(
     }
     clock, clock_flags = estimate_clock(passages, field_headings, table, used.fit)
     shifts = [
-        navigation_shift(passage, field_headings["E"], np.nan_to_num(clock.offset), table)
+        navigation_shift(passage, field_headings["E"], np.nan_to_num(clock.offset.value), table)
         for passage in passages
     ]
     shift = max((value for value in shifts if not np.isnan(value)), key=abs, default=np.nan)
     if abs(shift) > options.navigation_tolerance:
         flags |= ReceiverFlag.NAVIGATION_DISAGREES
-    return Estimate(heading, error, by_field, clock, shift, flags | clock_flags)
+    estimate = ReceiverEstimate(
+        place=place,
+        heading=HeadingEstimate(
+            Measure(heading, error), Measure(e.value, e.error), Measure(h.value, h.error), given
+        ),
+        clock=clock,
+        navigation_shift=Measure(shift),
+        misfit_e=e.fit.misfit if e.fit else np.nan,
+        misfit_h=h.fit.misfit if h.fit else np.nan,
+        flags=flags | clock_flags,
+    )
+    return estimate, _evidence([e.gamma, h.gamma])
 
 
-def gamma_evidence(passages: Sequence[Passage], settings: Settings) -> dict[str, np.ndarray]:
-    """Return what the Γ sums of E and H show: `bin_heading` (2, n_bin), `misfit` (2, n_angle)."""
+def _evidence(by_field: Sequence[GammaHeading]) -> HeadingEvidence:
+    bin_heading = np.array([gamma.by_bin for gamma in by_field])
+    return HeadingEvidence(bin_heading, np.array([gamma.misfit for gamma in by_field]))
+
+
+def gamma_evidence(passages: Sequence[Passage], settings: Settings) -> HeadingEvidence:
+    """Return what the Γ sums of E and H show, for a receiver whose heading is found otherwise."""
     options = settings.orientation
     used = list(_over_receiver(passages)[0].values())
     seabed = Seabed((settings.earth.seabed_conductivity or 1.0,))
     model = seabed if options.weights == "inverse-square" else None
-    found = [gamma_heading(used, kind, bin_edges(options), model) for kind in "EH"]
-    return {
-        "bin_heading": np.array([gamma.by_bin for gamma in found]),
-        "misfit": np.array([gamma.misfit for gamma in found]),
-    }
+    return _evidence([gamma_heading(used, kind, bin_edges(options), model) for kind in "EH"])
 
 
 def _over_receiver(passages: Sequence[Passage]) -> tuple[dict[int, Passage], ReceiverFlag]:

@@ -1,11 +1,14 @@
-"""One receiver's view of one tow."""
+"""A gather as the fits of a single receiver take it."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from gpucsem.conventions import to_frame
-from gpucsem.earth.layered import antenna_geometry
+from gpucsem.data.gather import Gather
+from gpucsem.earth import wire
+from gpucsem.earth.geometry import is_known, over_flat_seabed
+from gpucsem.earth.layered import HORIZONTAL, antenna_geometry
 
 _SIGNAL_TO_NOISE = 4.0
 
@@ -19,11 +22,11 @@ class Passage:
     field, sigma : arrays, (n_source, n_frequency, 4)
         Ex, Ey, Hx and Hy, with NaN where missing.
     north, east, height : arrays, (n_source,)
-        Of the antenna's midpoint from the receiver, in m.
+        Of the antenna's midpoint from the receiver, in m, over a flat seabed.
     antenna_heading, time : arrays, (n_source,)
     water : (float, float)
         The sea's conductivity and depth.
-    dip : array (n_source,), or 0
+    dip : array (n_source,)
         Of the antenna, in degrees, with its front end down.
     """
 
@@ -38,7 +41,35 @@ class Passage:
     course: float
     dipole_length: float
     water: tuple[float, float]
-    dip: np.ndarray | float = 0.0
+    dip: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        gather: Gather,
+        geometry: np.ndarray | None = None,
+        water: tuple[float, float] | None = None,
+    ) -> "Passage":
+        """Take the usable data with a known source. Geometry and water default to the stated."""
+        if geometry is None:
+            geometry = over_flat_seabed(gather.track, gather.place)
+        field, sigma = (array[..., HORIZONTAL] for array in gather.usable_fields())
+        heard = is_known(geometry) & np.isfinite(field).any(axis=(1, 2))
+        geometry = geometry[heard]
+        return cls(
+            field=field[heard],
+            sigma=sigma[heard],
+            frequency=gather.frequency,
+            north=geometry[:, wire.NORTH],
+            east=geometry[:, wire.EAST],
+            height=geometry[:, wire.HEIGHT],
+            antenna_heading=np.degrees(geometry[:, wire.HEADING]),
+            time=gather.track.time[heard],
+            course=gather.track.course,
+            dipole_length=float(np.median(geometry[:, wire.LENGTH])) if heard.any() else np.nan,
+            water=water or (gather.water_conductivity, gather.place.depth),
+            dip=np.degrees(geometry[:, wire.DIP]),
+        )
 
     @property
     def offset(self) -> np.ndarray:
@@ -54,14 +85,9 @@ class Passage:
         return float(self.time[self.offset.argmin()])
 
     def separation(self) -> np.ndarray:
-        """Return the vectors (n_source, 3) from antenna to receiver, in the antenna's frame.
-
-        Over a slope the depths say little of the altitude, so heights stay within a factor of two
-        of the one at closest approach.
-        """
-        closest = np.clip(self.height[self.offset.argmin()], 2.0, self.water[1])
-        height = np.clip(self.height, closest / 2, min(2 * closest, self.water[1]))
-        return np.stack([*to_frame(-self.north, -self.east, self.antenna_heading), height], axis=1)
+        """Return the vectors (n_source, 3) from antenna to receiver, in the antenna's frame."""
+        along, across = to_frame(-self.north, -self.east, self.antenna_heading)
+        return np.stack([along, across, self.height], axis=1)
 
     def geometry(self) -> np.ndarray:
         """Return the layered model's geometry (n_source, 8), in the antenna's frame."""

@@ -9,21 +9,23 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from gpucsem.config import Settings
-from gpucsem.conventions import COMPLEX_NAN, skin_depth, to_frame
+from gpucsem.conventions import COMPLEX_NAN, skin_depth
+from gpucsem.data.gather import usable
+from gpucsem.data.labels import same_frequency
 from gpucsem.earth import wire
 from gpucsem.earth.fields import Earth
+from gpucsem.earth.geometry import LEAST_HEIGHT, geometry_of, is_known, offset_of, within_factor_two
 from gpucsem.earth.layered import Seabed
 from gpucsem.execution.runner import Runner
-from gpucsem.flags import DOUBTFUL
-from gpucsem.pipeline.process.step0_checks import without
+from gpucsem.pipeline.exclusions import without
 from gpucsem.progress import report_progress
 from gpucsem.store.journal import Outcome
 from gpucsem.store.results import Results, read_arrays
+from gpucsem.store.tows import track_of
 from gpucsem.wavefield.background import FARTHEST, Background, Sample, fit_background
 
 HORIZONTAL_NAMES = ["Ex", "Ey", "Hx", "Hy"]
 
-_LEAST_HEIGHT = 2.0  # m
 _MOST_TOWS, _LEAST_RECEIVERS, _MOST_ROWS, _OFFSET_BINS = 6, 24, 720, 12
 _NEAREST = 150.0  # m beyond the antenna's end, within which navigation matters more than the earth
 
@@ -41,27 +43,15 @@ def chosen_input(store: Results, settings: Settings) -> tuple[dict[str, xr.Datas
 
 
 def antenna_geometry(tow: xr.Dataset, places: xr.Dataset, heading: float) -> np.ndarray:
-    """Return the antenna (receiver, source, 8) as each of the tow's receivers sees it.
+    """Return `geometry_of` for all of a tow's receivers, (receiver, source, 8).
 
-    The columns are those of `gpucsem.earth.wire`, in a frame whose north has this `heading`.
-    `places` is the receiver table. What is unknown is NaN.
+    `places` is the receiver table.
     """
-    tow_places = places.sel(receiver=tow["receiver"].values)
-    north, east, depth = (
-        tow_places[key].values[:, None] for key in ("northing", "easting", "depth")
+    of_tow = places.sel(receiver=tow["receiver"].values)
+    easting, northing, depth = (
+        of_tow[key].values[:, None] for key in ("easting", "northing", "depth")
     )
-
-    def source(key: str, default: float = np.nan) -> np.ndarray:
-        return np.asarray(tow.get(f"source_{key}", default), float)
-
-    geometry = np.zeros((tow.sizes["receiver"], tow.sizes["source"], 8))
-    along, across = to_frame(source("northing") - north, source("easting") - east, heading)
-    geometry[..., wire.NORTH], geometry[..., wire.EAST] = along, across
-    geometry[..., wire.HEIGHT] = depth - source("depth")
-    geometry[..., wire.HEADING] = np.radians(source("heading") - heading)
-    geometry[..., wire.DIP] = np.radians(np.nan_to_num(source("dip", 0.0)))
-    geometry[..., wire.LENGTH] = source("length", tow.attrs["dipole_length"])
-    return geometry
+    return geometry_of(track_of(tow), (easting, northing, depth), heading)
 
 
 def level_geometry(tow: xr.Dataset, places: xr.Dataset, part: slice = slice(None)) -> np.ndarray:
@@ -80,23 +70,23 @@ def level_geometry(tow: xr.Dataset, places: xr.Dataset, part: slice = slice(None
     distance, nearest = KDTree(table[:, :2]).query(sources[known])
     above = table[nearest, 2] - tow["source_depth"].values[known]
     deepest = 0.99 * water_depth(places)
-    usual = np.clip(np.median(above[distance <= np.median(distance)]), _LEAST_HEIGHT, deepest)
+    usual = np.clip(np.median(above[distance <= np.median(distance)]), LEAST_HEIGHT, deepest)
     height = np.full(known.shape, np.nan)
-    height[known] = np.clip(above, usual / 2, min(2 * usual, deepest))
+    height[known] = within_factor_two(above, usual, deepest)
     geometry[..., wire.HEIGHT] = height[..., part]
     return geometry
 
 
 def water_depth(places: xr.Dataset) -> float:
     """Return the one depth of a level model, in m."""
-    return float(np.fmax(places["depth"].median(), 2 * _LEAST_HEIGHT))
+    return float(np.fmax(places["depth"].median(), 2 * LEAST_HEIGHT))
 
 
 def trusted_horizontals(data: xr.Dataset, label: str) -> dict[str, np.ndarray]:
-    """Read `field`, `sigma` and `flags` as (..., E or H, x or y), with NaN for doubtful data."""
+    """Read `field`, `sigma` and `flags` as (..., E or H, x or y), with NaN for unusable data."""
     names = data["component"].values.tolist()
     block = read_arrays(data, label)
-    block["field"][block["flags"] & int(DOUBTFUL) > 0] = COMPLEX_NAN
+    block["field"] = usable(block["field"], block["flags"])
     pairs = {}
     for key, missing in (("field", COMPLEX_NAN), ("sigma", np.nan), ("flags", 0)):
         values = np.full((*block[key].shape[:-1], 4), missing, block[key].dtype)
@@ -146,7 +136,7 @@ def _sample(
     nearness = {
         name: _nearest_offset(tow, places)
         for name, tow in tows.items()
-        if np.isin(frequency, tow["frequency"].values).all()
+        if same_frequency(frequency[:, None], tow["frequency"].values).any(axis=1).all()
     }
     ranked = sorted(nearness, key=nearness.__getitem__)
     ranked = ranked[:1] + [name for name in ranked[1:] if nearness[name] < reach / 4]
@@ -157,10 +147,9 @@ def _sample(
     for name in (ranked[number] for number in chosen):
         tow, budget = tows[name], _MOST_ROWS // len(chosen)
         geometry = level_geometry(tow, places)
-        offset = np.hypot(geometry[..., wire.NORTH], geometry[..., wire.EAST])
-        offset[~np.isfinite(geometry).all(axis=-1)] = np.inf
+        offset = np.where(is_known(geometry), offset_of(geometry), np.inf)
         rows = _receivers_to_read(offset, reach, budget, random)
-        columns = [tow["frequency"].values.tolist().index(hertz) for hertz in frequency]
+        columns = same_frequency(frequency[:, None], tow["frequency"].values).argmax(axis=1)
         block = trusted_horizontals(tow.isel(receiver=rows, frequency=columns), f"Tow {name}")
 
         nearest = _NEAREST + np.nan_to_num(geometry[rows, :, wire.LENGTH]) / 2

@@ -4,7 +4,7 @@ import struct
 
 from gpucsem.errors import InputError
 from gpucsem.formats import spreadsheet
-from gpucsem.formats.sounding import SIGNATURE
+from gpucsem.formats.exporting import SIGNATURE
 from gpucsem.location import Location, is_litter
 from gpucsem.store.output import refuse_overlap
 

@@ -155,12 +155,12 @@ def _mare2dem(location: Location) -> dict[str, Any]:
 def _emgs(location: Location) -> dict[str, Any]:
     from gpucsem.formats.emgs import read_emgs
 
-    gather = read_emgs(location)
+    gather, _ = read_emgs(location)
     return {
         "format": "emgs",
         "receiver": gather.receiver,
         "tow": gather.tow,
-        "sources": len(gather.time),
+        "sources": len(gather.field),
         "frequencies": gather.frequency.tolist(),
         "components": gather.components,
     }

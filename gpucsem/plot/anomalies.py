@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from gpucsem.conventions import RESPONSE_UNITS, signed_offset
+from gpucsem.conventions import RESPONSE_UNITS
 from gpucsem.errors import InputError
 from gpucsem.plot import drawing, inputs
 from gpucsem.plot.binning import OFFSET_STEP, OFFSETS, gridded_map, median_profile, receiver_spacing
@@ -25,6 +25,7 @@ from gpucsem.plot.lines import (
     telling_offset,
 )
 from gpucsem.store.results import read_block
+from gpucsem.store.tows import place_of, track_of
 
 _QUANTITIES = ("amplitude", "phase", "noise")
 _AMPLITUDE, _PHASE = "Amplitude over the reference", "Phase less the reference's, °"
@@ -310,12 +311,7 @@ def _draw_noise(
     for receiver, name in nearest.items():
         tow = heard[name].sel(frequency=[frequency], component=[component])
         block = read_block(tow, receiver, f"Receiver {receiver}, tow {name}")
-        place = table.sel(receiver=receiver)
-        sources = tow.sel(receiver=receiver)
-        north, east = (
-            sources[f"source_{k}"].values - float(place[k]) for k in ("northing", "easting")
-        )
-        offset = signed_offset(north, east, tow.attrs["heading"])
+        offset = track_of(tow.sel(receiver=receiver)).offset_from(place_of(table, receiver))
         floors.append(noise_floor(offset, block["field"].ravel(), block["sigma"].ravel()))
     places = table.sel(receiver=list(nearest))
     middle = np.nanmedian(floors) if np.isfinite(floors).any() else 1.0

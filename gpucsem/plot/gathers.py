@@ -7,11 +7,12 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from gpucsem.conventions import RESPONSE_UNITS, signed_offset
+from gpucsem.conventions import RESPONSE_UNITS
 from gpucsem.errors import InputError
 from gpucsem.plot import drawing, inputs
 from gpucsem.plot.lines import nearest_tows
 from gpucsem.store.results import read_block
+from gpucsem.store.tows import place_of, track_of
 
 _PHASE_SNR = 4.0
 
@@ -80,10 +81,8 @@ def responses(
 
     data = data.assign(field=data[part], sigma=data.get(f"{part}_sigma", data["sigma"]))
     block = read_block(data, receiver, f"Receiver {receiver}, tow {tow}")
-    place = table.sel(receiver=receiver)
-    sources = data.sel(receiver=receiver)
-    north, east = (sources[f"source_{k}"].values - float(place[k]) for k in ("northing", "easting"))
-    kilometres = signed_offset(north, east, data.attrs["heading"]) / 1e3
+    track = track_of(data.sel(receiver=receiver))
+    kilometres = track.offset_from(place_of(table, receiver)) / 1e3
 
     size = (max(5.5 * len(components), 8), 7)
     axes = drawing.panels(ax, (2, len(components)), size, sharex=True)

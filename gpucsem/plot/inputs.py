@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gpucsem.data.labels import named_frequencies
 from gpucsem.errors import InputError
 from gpucsem.location import Location
 from gpucsem.store import nodes
@@ -14,8 +15,6 @@ from gpucsem.store.results import Results
 from gpucsem.store.survey import Survey
 from gpucsem.store.trees import STORE
 from gpucsem.store.zipped import store_root
-
-_SAME_FREQUENCY = 0.02  # so that the two or three digits of a legend name one
 
 
 def is_survey(source: Any) -> bool:
@@ -63,8 +62,7 @@ def frequency_index(known: np.ndarray, wanted: float | None) -> int:
     """Return the index of a frequency in Hz, or without one that of the lowest."""
     if wanted is None:
         return int(known.argmin())
-    apart = np.abs(known - wanted) / known
-    if not apart.min() < _SAME_FREQUENCY:
+    if not named_frequencies(known, wanted).any():
         listed = ", ".join(f"{choice:.3g}" for choice in known)
         raise InputError(f"There are no data at {wanted:g} Hz. Choose from {listed}.")
-    return int(apart.argmin())
+    return int(np.abs(known - wanted).argmin())

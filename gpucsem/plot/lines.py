@@ -10,11 +10,12 @@ from pydantic import Field, model_validator
 
 from gpucsem.config import Positive, Section, load
 from gpucsem.conventions import COMPLEX_NAN, COMPONENTS, angle_difference, skin_depth, to_frame
+from gpucsem.data.gather import usable
 from gpucsem.earth import wire
 from gpucsem.earth.fields import Earth, layered_fields
+from gpucsem.earth.geometry import offset_of
 from gpucsem.earth.layered import Seabed
 from gpucsem.errors import InputError
-from gpucsem.flags import DOUBTFUL
 from gpucsem.pipeline.background import (
     antenna_geometry,
     fitted_background,
@@ -116,8 +117,7 @@ def receivers_under(tow: xr.Dataset, table: xr.Dataset) -> np.ndarray:
     """Return the rows of the receivers that a tow passes over, or else of the nearest ones."""
     few = tow.isel(source=slice(None, None, 1 + tow.sizes["source"] // 200))
     geometry = antenna_geometry(few, table, tow.attrs["heading"])
-    offset = np.hypot(geometry[..., wire.NORTH], geometry[..., wire.EAST])
-    offset = np.nan_to_num(offset, nan=np.inf)
+    offset = np.nan_to_num(offset_of(geometry), nan=np.inf)
     nearest = (np.arange(len(offset)), offset.argmin(axis=1))
     aside = np.abs(geometry[..., wire.EAST][nearest])
     aside = np.where(offset[nearest] < _BEYOND_TOW, aside, np.inf)
@@ -134,7 +134,7 @@ def telling_offset(frequency: float, median: np.ndarray) -> float:
 def read_line(
     name: str, tow: xr.Dataset, table: xr.Dataset, fields: Sequence[str], earth: Earth | None = None
 ) -> Line:
-    """Read the receivers under a tow at all of its frequencies, less the doubtful data."""
+    """Read the receivers under a tow at all of its frequencies, less the unusable data."""
     if tow.attrs["frame"] != "tow":
         raise InputError(f"Tow {name} is not oriented. Run gpucsem process on it first.")
     for component, _, part in (field_name.partition(" ") for field_name in fields):
@@ -191,7 +191,7 @@ def _sound_data(data: xr.Dataset, fields: Sequence[str], label: str) -> list[np.
         field, noise, flags = (
             blocks[part][key][..., number] for key in ("field", "sigma", "flags")
         )
-        columns.append((np.where(flags & int(DOUBTFUL), COMPLEX_NAN, field), noise))
+        columns.append((usable(field, flags), noise))
     return [np.stack(arrays, axis=-1) for arrays in zip(*columns, strict=True)]
 
 
@@ -214,8 +214,7 @@ def nearest_tows(tows: Mapping[str, xr.Dataset], table: xr.Dataset) -> dict[str,
     """Return for each receiver the tow that comes nearest."""
     best: dict[str, tuple[float, str]] = {}
     for name, tow in tows.items():
-        geometry = antenna_geometry(tow, table, 0.0)
-        offset = np.hypot(geometry[..., wire.NORTH], geometry[..., wire.EAST])
+        offset = offset_of(antenna_geometry(tow, table, 0.0))
         distances = np.nan_to_num(offset, nan=np.inf).min(axis=1)
         for receiver, distance in zip(tow["receiver"].values.tolist(), distances, strict=True):
             best[receiver] = min(best.get(receiver, (np.inf, name)), (distance, name))

@@ -6,12 +6,13 @@ import numpy as np
 import xarray as xr
 
 from gpucsem.config import load_settings
+from gpucsem.data.estimates import SurveyEstimates
 from gpucsem.flags import RECEIVER_FLAG_MEANINGS, ReceiverFlag
-from gpucsem.pipeline.findings import SurveyFindings
 from gpucsem.pipeline.process.edits import describe, recorded_edits
 from gpucsem.pipeline.wording import flag_detail, survey_doubts
 from gpucsem.report.receivers import ReceiverCard
 from gpucsem.screening.findings import NOTE, stored_findings
+from gpucsem.self_calibration.unapplied import notable_unapplied
 
 _SERIOUS = (
     ReceiverFlag.UNREADABLE
@@ -46,7 +47,7 @@ def findings(
     tree: xr.DataTree,
     tows: dict[str, xr.Dataset],
     receivers: list[ReceiverCard],
-    calibration: SurveyFindings,
+    estimates: SurveyEstimates,
 ) -> list[Concern]:
     """Return the findings, the serious ones first."""
     screened = stored_findings(tree.attrs)
@@ -69,7 +70,7 @@ def findings(
     if "reflection" in tree:
         found += [Concern(True, text) for text in tree["reflection"].attrs.get("warnings", [])]
     water = tree.attrs["water_conductivity"]
-    found += [Concern(True, text) for text in survey_doubts(calibration, water)]
+    found += [Concern(True, text) for text in survey_doubts(estimates, water)]
 
     for edit in load_settings({"edits": recorded_edits(tree.attrs)}).edits:
         text = f"{'Set by an edit' if edit.overrides else 'Muted by an edit'}: {describe(edit)}."
@@ -84,7 +85,7 @@ def findings(
         if flag in (ReceiverFlag.EDITED_HEADING, ReceiverFlag.EDITED_CLOCK):
             continue  # the edits are listed above
         details = [
-            flag_detail(flag, calibration.rows[receiver.name]) if receiver.flags & flag else None
+            flag_detail(flag, receiver.estimate) if receiver.estimate.flags & flag else None
             for receiver in receivers
         ]
         add(bool(flag & _SERIOUS), f"{meaning[0].upper()}{meaning[1:]}.", details)
@@ -103,13 +104,14 @@ def findings(
         ],
     )
     top = max((float(tow["frequency"].max()) for tow in tows.values()), default=1.0)
-    parts = [part for part in calibration.unapplied(top) if part != "clock"]
+    parts = [part for part in notable_unapplied(estimates, top) if part != "clock"]
     if parts:
         text = f"Corrections were found and not applied: {', '.join(parts)}."
         found.append(Concern(False, f"{text} They widen exported errors; --correct applies them."))
-    if tows and "clock" not in calibration.applied:
-        phases = 360 * top * calibration.estimated_clock_offsets()
-        errors = 360 * top * calibration.column("clock_offset_error")
+    if tows and not estimates.applied.clock:
+        known = estimates.receivers.values()
+        phases = 360 * top * np.array([receiver.unstated_clock_offset for receiver in known])
+        errors = 360 * top * np.array([receiver.clock.offset.error for receiver in known])
         late = abs(phases) > np.fmax(_PHASE_WORTH_NOTING, 2 * errors)
         add(
             False,

@@ -16,7 +16,6 @@ from gpucsem.errors import SettingsError, StorageError
 from gpucsem.flags import RECEIVER_FLAG_MEANINGS
 from gpucsem.location import Location, PathOrUrl
 from gpucsem.pipeline.claims import claim
-from gpucsem.pipeline.findings import SurveyFindings
 from gpucsem.plot.lines import MEDIAN, MODEL, LayeredModel
 from gpucsem.plot.tracks import log_of_results
 from gpucsem.report import rendering
@@ -26,6 +25,7 @@ from gpucsem.report.receivers import ReceiverCard, describe_receivers
 from gpucsem.report.recordings import write_survey_page
 from gpucsem.screening.findings import NOTE, stored_findings
 from gpucsem.store import nodes
+from gpucsem.store.estimates import read_estimates
 from gpucsem.store.results import Results
 from gpucsem.store.survey import Survey
 from gpucsem.store.zipped import store_root
@@ -59,9 +59,9 @@ def write_page(
         )
     model = None if model is None else load(LayeredModel, model)
     tows = {name: tree[f"tows/{name}"].to_dataset() for name in store.tow_ids}
-    calibration = SurveyFindings.read(store)
-    receivers = describe_receivers(tree, tows, calibration)
-    attention = findings(tree, tows, receivers, calibration)
+    estimates = read_estimates(store)
+    receivers = describe_receivers(tree, tows, estimates)
+    attention = findings(tree, tows, receivers, estimates)
     status = [
         next((1 + found.serious for found in attention if n in found.receivers), 0)
         for n in range(len(receivers))
@@ -96,8 +96,7 @@ def write_page(
         status=status,
         findings=attention,
         meanings=RECEIVER_FLAG_MEANINGS,
-        clock_applied=tree["receivers"].attrs.get("clock_applied"),
-        calibration=calibration,
+        estimates=estimates,
         components=COMPONENTS,
         figures=list(_figures(tree, tows)),
         settings=dict(_settings(tree.attrs)),
@@ -116,8 +115,11 @@ def _navigation(tows: dict[str, xr.Dataset], table: xr.Dataset) -> Iterator[dict
 
 
 def _marker(receiver: ReceiverCard, status: int) -> dict[str, Any]:
-    place = {key: receiver.values.get(key) for key in ("easting", "northing", "heading")}
-    return place | {
+    estimate = receiver.estimate
+    return {
+        "easting": estimate.place.easting,
+        "northing": estimate.place.northing,
+        "heading": estimate.heading.used.value,
         "name": receiver.name,
         "status": status,
         "heard": bool(receiver.plots["gathers"]),

@@ -1,23 +1,23 @@
 """What the report shows of each receiver, packed small enough for a page."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from gpucsem.conventions import angle_difference, signed_offset
+from gpucsem.conventions import COMPLEX_NAN, angle_difference
+from gpucsem.data.estimates import Corrections, ReceiverEstimate, SurveyEstimates
+from gpucsem.data.gather import Gather
+from gpucsem.earth.geometry import offset_of, over_flat_seabed
 from gpucsem.earth.layered import Seabed
 from gpucsem.errors import StorageError
-from gpucsem.flags import NEVER_STACKED, DataFlag, ReceiverFlag
-from gpucsem.pipeline.findings import SurveyFindings
-from gpucsem.pipeline.process.stacked import StackedTow, passage_on
+from gpucsem.flags import NEVER_STACKED, DataFlag
+from gpucsem.orientation.passage import Passage
 from gpucsem.report.diagnostics import closest_approach, noise_and_range
 from gpucsem.report.rendering import in_centidegrees, in_millibels, packed
-from gpucsem.store.groups import Group
-from gpucsem.store.results import Block, read_block, small_variables, x_heading
+from gpucsem.self_calibration.corrections import FittedPassage, removed_delays
+from gpucsem.store.tows import StoredTow
 
 MOST_DATA = 1_800_000
 MOST_TOWS = 4
@@ -26,159 +26,126 @@ _SPOILED = DataFlag.TOO_FEW_WINDOWS | DataFlag.UNREADABLE
 
 @dataclass
 class ReceiverCard:
-    """`values` is its row of the receiver table, and `plots` what the page's script draws."""
+    """`plots` is what the page's script draws, as JSON values."""
 
     name: str
-    values: dict[str, float]
-    flags: ReceiverFlag
+    estimate: ReceiverEstimate
     plots: dict[str, Any] = field(default_factory=dict)
     lost: float = 0.0
     error: str = ""
 
 
 def describe_receivers(
-    tree: xr.DataTree, tows: dict[str, xr.Dataset], found: SurveyFindings
+    tree: xr.DataTree, tows: dict[str, xr.Dataset], estimates: SurveyEstimates
 ) -> list[ReceiverCard]:
-    table = tree["receivers"].to_dataset()
-    groups = {name: Group(dict(tow.attrs), small_variables(tow), tow) for name, tow in tows.items()}
-    stacked = {
-        name: StackedTow(name, group, {n: row for row, n in enumerate(group["receiver"].tolist())})
-        for name, group in groups.items()
-    }
-    return [
-        _describe(tree, tows, table.sel(receiver=name), partial(_closest, tree, stacked, found))
-        for name in table["receiver"].values
-    ]
+    water = tree.attrs["water_conductivity"]
+    stored = [StoredTow.of_tree(name, tow, water) for name, tow in tows.items()]
+    return [_describe(tree, stored, estimates, name) for name in estimates.receivers]
 
 
 def _describe(
-    tree: xr.DataTree,
-    tows: dict[str, xr.Dataset],
-    place: xr.Dataset,
-    closest: Callable[[str, xr.Dataset, Block], dict[str, Any] | None],
+    tree: xr.DataTree, tows: list[StoredTow], estimates: SurveyEstimates, name: str
 ) -> ReceiverCard:
-    name = str(place["receiver"].item())
-    values = {str(k): float(v) for k, v in place.items() if v.dtype.kind in "fi" and not v.ndim}
-    receiver = ReceiverCard(name, values, ReceiverFlag(int(place.get("flags", 0))))
-    offsets = {
-        key: signed_offset(
-            _row(tow, "source_northing", name) - values["northing"],
-            _row(tow, "source_easting", name) - values["easting"],
-            tow.attrs["heading"],
-        )
-        for key, tow in tows.items()
-        if name in tow.indexes["receiver"]
-    }
-    nearest = sorted(offsets, key=lambda key: np.nan_to_num(abs(offsets[key]), nan=np.inf).min())
-    budget = MOST_DATA / tree["receivers"].sizes["receiver"]
-    gathers: list[dict[str, Any]] = []
-    for key in nearest:
-        if len(gathers) == MOST_TOWS or (gathers and budget < tows[key]["field"][0].size):
+    estimate = estimates.receivers[name]
+    card = ReceiverCard(name, estimate)
+
+    def nearest_offset(tow: StoredTow) -> float:
+        return np.fmin.reduce(tow.track_at(name).distance_from(estimate.place), initial=np.inf)
+
+    passing = sorted((tow for tow in tows if name in tow.rows), key=nearest_offset)
+    earth = (tree.attrs.get("settings") or {}).get("earth") or {}
+    half_space = Seabed((earth.get("seabed_conductivity") or 1.0,))
+    budget = MOST_DATA / len(estimates.receivers)
+    drawn: list[dict[str, Any]] = []
+    for tow in passing:
+        if len(drawn) == MOST_TOWS or (drawn and budget < np.prod(tow.group.block_shape)):
             break
         try:
-            block = read_block(tows[key], name, f"Receiver {name}, tow {key}")
+            gather = tow.read(name, estimate.place, estimate.heading.used.value)
         except StorageError as error:
-            receiver.error = str(error)
+            card.error = str(error)
             continue
-        recorded = block["flags"] & int(NEVER_STACKED) == 0
+        recorded = gather.flags & int(NEVER_STACKED) == 0
         if recorded.any():
-            receiver.lost = max(
-                receiver.lost, np.mean(block["flags"][recorded] & int(_SPOILED) > 0)
-            )
-        if np.isfinite(block["field"]).any():
-            gather = _gather(tows[key], name, offsets[key], block, budget)
-            budget -= len(gather["offset"]) * len(gather["frequency"]) * len(gather["components"])
-            gathers.append(gather | {"tow": key, "closest": closest(key, place, block)})
-    receiver.plots = {"gathers": gathers, "tows": len(offsets), "bins": _bins(tree, name, values)}
-    return receiver
+            card.lost = max(card.lost, np.mean(gather.flags[recorded] & int(_SPOILED) > 0))
+        if np.isfinite(gather.field).any():
+            curves = _curves(tow, gather, budget)
+            budget -= len(curves["offset"]) * len(curves["frequency"]) * len(curves["components"])
+            closest = _closest(gather, estimates, half_space)
+            drawn.append(curves | {"tow": tow.name, "closest": closest})
+    card.plots = {"gathers": drawn, "tows": len(passing), "bins": _bins(tree, name, estimate)}
+    return card
 
 
-def _row(tow: xr.Dataset, key: str, receiver: str) -> np.ndarray:
-    values = tow[key].values
-    return (
-        values[tow.indexes["receiver"].get_loc(receiver)] if "receiver" in tow[key].dims else values
-    )
-
-
-def _gather(
-    tow: xr.Dataset, name: str, offset: np.ndarray, block: dict[str, np.ndarray], budget: float
-) -> dict[str, Any]:
-    field = block["field"]
-    sigma = block["sigma"]
-    components = tow["component"].values.tolist()
-    if "up" in tow and "Ex" in components:
-        row = tow.sel(receiver=name, component=["Ex"])
-        inexact = block["flags"][..., [components.index("Ex")]] & int(DataFlag.SHORT_OFFSET) > 0
+def _curves(tow: StoredTow, gather: Gather, budget: float) -> dict[str, Any]:
+    field, sigma, offset = gather.field, gather.sigma, gather.offset
+    components = list(gather.components)
+    if tow.has("up") and "Ex" in components:
+        ex = [components.index("Ex")]
+        inexact = gather.flags[..., ex] & int(DataFlag.SHORT_OFFSET) > 0
         for part in ("up", "down"):
-            field = np.concatenate([field, np.where(inexact, np.nan, row[part].values)], axis=-1)
-            sigma = np.concatenate([sigma, row.get(f"{part}_sigma", row["sigma"]).values], axis=-1)
+            values = tow.read_array(gather.receiver, part)[..., ex]
+            noise_name = f"{part}_sigma" if tow.has(f"{part}_sigma") else "sigma"
+            noise = tow.read_array(gather.receiver, noise_name)[..., ex]
+            field = np.concatenate([field, np.where(inexact, np.nan, values)], axis=-1)
+            sigma = np.concatenate([sigma, noise], axis=-1)
             components.append(f"Ex {part}")
-    noise = [
+    floors = [
         [noise_and_range(offset, field[:, f, c], sigma[:, f, c]) for f in range(field.shape[1])]
         for c in range(len(components))
     ]
     rows = np.flatnonzero(np.isfinite(field).any(axis=(1, 2)) & np.isfinite(offset))
     rows = rows[np.argsort(offset[rows])]
     step = int(np.ceil(len(rows) / np.clip(budget / field[0].size, 40, 1500))) or 1
-    field, sigma = field[rows[::step]].T, sigma[rows[::step]].T
+    rows = rows[::step]
+    field, sigma = field[rows].T, sigma[rows].T
     return {
-        "frame": tow.attrs["frame"],
-        "frequency": tow["frequency"].values,
+        "frame": "tow" if tow.is_oriented else "receiver",
+        "frequency": gather.frequency,
         "components": components,
-        "offset": offset[rows[::step]].round(),
+        "offset": offset[rows].round(),
         "step": step,
-        "noise": noise,
+        "noise": floors,
         "packed": packed(in_millibels(field), in_centidegrees(field), in_millibels(sigma)),
     }
 
 
 def _closest(
-    tree: xr.DataTree,
-    tows: dict[str, StackedTow],
-    findings: SurveyFindings,
-    tow_id: str,
-    place: xr.Dataset,
-    block: Block,
+    gather: Gather, estimates: SurveyEstimates, half_space: Seabed
 ) -> dict[str, Any] | None:
     """Set the nearest stack beside the fitted earth and geometry, or else beside a half-space."""
-    name, tow = str(place["receiver"].item()), tows[tow_id]
-    position = np.array([float(place[key]) for key in ("easting", "northing", "depth")])
-    found = findings.calibration(name, tow_id)
-    track = tow.track(name, position)
-    earth = (tree.attrs.get("settings") or {}).get("earth") or {}
-    seabed = Seabed((earth.get("seabed_conductivity") or 1.0,))
-    water = (tree.attrs["water_conductivity"], position[2])
-    if found.is_fitted:
-        seabed, water = found.seabed, found.water
-        track = track if "geometry" in findings.applied else found.moved(track)
+    track = gather.track
+    fitted = FittedPassage.of(estimates, gather.receiver, gather.tow)
+    geometry = over_flat_seabed(track, gather.place)
+    if fitted and not estimates.applied.geometry:
+        geometry = fitted.moved(geometry, track.course)
     # The figure is there to show faults, so clipped stacks stay in if anything is left of them.
-    is_there = np.asarray(np.isfinite(block["field"]).any(axis=1))
+    is_there = np.asarray(np.isfinite(gather.field).any(axis=1))
     is_whole = np.asarray(is_there[:, is_there.any(axis=0)].all(axis=1))
-    field = np.where((is_whole | ~is_whole.any())[:, None, None], block["field"], np.nan)
-    passage = passage_on(tow, track, block | {"field": field, "flags": 0 * block["flags"]}, water)
+    field = np.where((is_whole | ~is_whole.any())[:, None, None], gather.field, COMPLEX_NAN)
+    unflagged = replace(gather, field=field, flags=np.zeros_like(gather.flags))
+    passage = Passage.of(unflagged, geometry, fitted.sea if fitted else None)
     if not len(passage.field):
         return None
-    source = np.nanargmin(np.abs(track.offset - passage.offset.min()))
+    source = np.nanargmin(np.abs(offset_of(geometry) - passage.offset.min()))
     current = None
-    if "current_phase" in tow.group and "current" in tow.group:
-        amplitude, phase = (
-            tow.group.of_receiver(key, tow.rows[name])[source]
-            for key in ("current", "current_phase")
-        )
-        current = amplitude * np.exp(1j * np.radians(phase))
-    delay = found.delays(frozenset(["clock"]) - findings.applied, track.time[[source]])[0, 0]
-    heading = x_heading(tree[f"tows/{tow_id}"].to_dataset(), place)
-    return closest_approach(passage, heading, current, seabed, delay)
+    if gather.current is not None and gather.current_phase is not None:
+        current = gather.current[source] * np.exp(1j * np.radians(gather.current_phase[source]))
+    left = Corrections(clock=not estimates.applied.clock)
+    receiver = estimates.receivers[gather.receiver]
+    delay = removed_delays(receiver, fitted, left, track.time[[source]])[0, 0]
+    seabed = fitted.seabed if fitted else half_space
+    return closest_approach(passage, gather.heading, current, seabed, delay)
 
 
-def _bins(tree: xr.DataTree, name: str, values: dict[str, float]) -> dict[str, Any] | None:
-    heading = values.get("heading", np.nan)
-    if "orientation" not in tree or np.isnan(heading):
+def _bins(tree: xr.DataTree, name: str, estimate: ReceiverEstimate) -> dict[str, Any] | None:
+    heading = estimate.heading
+    if "orientation" not in tree or np.isnan(heading.used.value):
         return None
-    found = tree["orientation"].to_dataset()["bin_heading"].sel(receiver=name)
-    by_field = [values.get(f"heading_{kind}", np.nan) for kind in "eh"]
+    by_bin = tree["orientation"].to_dataset()["bin_heading"].sel(receiver=name)
+    by_field = np.array([heading.of_e.value, heading.of_h.value])
     return {
-        "offset": found["offset"].values,
-        "angle": angle_difference(found.values, heading, 180),
-        "estimates": angle_difference(np.array(by_field), heading, 180),
+        "offset": by_bin["offset"].values,
+        "angle": angle_difference(by_bin.values, heading.used.value, 180),
+        "estimates": angle_difference(by_field, heading.used.value, 180),
     }

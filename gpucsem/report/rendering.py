@@ -8,7 +8,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from gpucsem.formats.sounding import WRITTEN_BY, iso_times
+from gpucsem.formats.exporting import WRITTEN_BY, iso_times
 from gpucsem.plot.tracks import TowLog
 
 _ASSETS = Path(__file__).parent / "assets"

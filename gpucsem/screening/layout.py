@@ -2,10 +2,10 @@
 
 import re
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 
+from gpucsem.data.track import Place
 from gpucsem.errors import InputError
 from gpucsem.screening.findings import Screening
 from gpucsem.screening.fixes import DEEPEST, PLACEHOLDERS, SiftedFixes
@@ -22,14 +22,6 @@ _MOST_FIXES = 2000  # of a tow, which places it within a few metres
 _ODD_SCALE, _WRONG_SCALE = 0.003, 0.01
 _UTM_CODE = re.compile(r"(?:epsg:)?32[67](?:0[1-9]|[1-5]\d|60)", re.IGNORECASE)
 _UTM_SOUND_EASTINGS = (1e5, 9e5)  # between which its scale is within 0.16 % of 1
-
-
-class Place(NamedTuple):
-    """Of a receiver, in m."""
-
-    easting: float
-    northing: float
-    depth: float
 
 
 def screen_places(

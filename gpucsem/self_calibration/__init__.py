@@ -10,5 +10,7 @@ where F is the field of the wire over a layered earth, and s is the channel's di
 - `model` predicts them, and `normal_equations` linearises that for a batch of receivers.
 - `start` and `alone` fit each receiver by itself, which finds gross faults and the wiring.
 - `together` eliminates each receiver's own unknowns, and solves for those that all share.
-- `findings` turns the fit into estimates and flags, and `corrections` applies them.
+- `posterior` gives any sum of unknowns with its error, and `estimates` the ones that are stored.
+- `verdicts` says which sensor is at fault, and `doubts` which data that puts in doubt.
+- `corrections` applies the estimates, and `unapplied` says how wrong data are without them.
 """

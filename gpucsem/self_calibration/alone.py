@@ -14,6 +14,7 @@ from gpucsem.conventions import angle_difference
 from gpucsem.self_calibration.misfit import Comparison
 from gpucsem.self_calibration.model import predict
 from gpucsem.self_calibration.normal_equations import linearise
+from gpucsem.self_calibration.passages import FEWEST_DATA, TELLING_OFFSET
 from gpucsem.self_calibration.sensors import frame_axes
 from gpucsem.self_calibration.start import Match, first_guess
 from gpucsem.self_calibration.state import ReceiverFit
@@ -45,8 +46,14 @@ _UNEXPLAINED, _WORSE = 0.08, 2.5  # a field's misfit, and its ratio to the other
 _SUSPECT_MISFIT, _SUSPECT_TURN, _SUSPECT_BIAS = 0.06, 7 * DEGREE, 7 * DEGREE
 _ALIGNED = 30 * DEGREE  # between the start headings of E and H, for a wiring to be worth a fit
 # Rivals are compared by a cost like χ², in which a field counts as this many independent data.
-_INDEPENDENT_DATA, _BEST_MISFIT = 10.0, 0.015
-_FAULT_COST, _TURNED_COST, _CLEAR_LEAD = 8.0, 14.0, 3.0
+_INDEPENDENT_DATA = 10.0
+_BEST_MISFIT = 0.015  # below which a better fit is no argument
+_FAULT_COST = 8.0
+"""Added to a rival's χ² for each faulty field: a judgement, worth odds of e⁴, or 55 to 1."""
+_TURNED_COST = 14.0
+"""Added for E and H in frames of their own, which is rarer: odds of a thousand to 1."""
+_CLEAR_LEAD = 3.0
+"""By which the best rival must beat those of another heading: odds of 4.5 to 1."""
 
 
 @dataclass(frozen=True)
@@ -125,7 +132,11 @@ def _apart(fit: ReceiverFit) -> float:
 
 
 def _is_suspect(rival: _Rival) -> bool:
-    """A mirrored receiver also fits a mirrored antenna, so a large bias of that is a sign too."""
+    """Tell whether a receiver fits so oddly that other wirings should be tried.
+
+    With its y channels reversed, a receiver can still fit well if the antenna's feathering is
+    mirrored too. That shows as a large bias of the antenna's heading, so this also counts.
+    """
     return bool(
         rival.fit.turned
         or np.nanmax(rival.misfit, initial=0) > _SUSPECT_MISFIT
@@ -215,9 +226,10 @@ def _add_vertical_channels(fit: ReceiverFit, fields: np.ndarray) -> None:
     """
     data, sigma = fit.data()
     frame = frame_axes(*fit.own[[Own.HEADING, Own.PITCH, Own.ROLL]])
+    is_near = fit.passages.offset < TELLING_OFFSET
     for kind in np.flatnonzero(fit.trusted):
-        chosen = np.isfinite(sigma[..., kind, 2]) & (fit.passages.offset < 1000)[..., None]
-        if chosen.sum() < 12:
+        chosen = np.isfinite(sigma[..., kind, 2]) & is_near[..., None]
+        if chosen.sum() < FEWEST_DATA:
             continue
         model = fields[..., kind, :][chosen] @ frame.T
         size = np.linalg.norm(model, axis=1)

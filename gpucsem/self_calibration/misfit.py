@@ -1,9 +1,15 @@
 """How well a model explains a receiver's data, in terms that a geophysicist would quote."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 
-from gpucsem.self_calibration.model import seen_by
+from gpucsem.self_calibration.model import predict, seen_by
+from gpucsem.self_calibration.sensors import NOMINAL_AZIMUTH
 from gpucsem.self_calibration.state import ReceiverFit
+from gpucsem.self_calibration.unknowns import Own
 
 SIGNAL_TO_NOISE = 4.0
 _NEAR = 1000.0  # m beyond the nearest stack, over which a misfit is taken
@@ -76,3 +82,27 @@ class Comparison:
                 sums = (products[..., kind] * chosen).sum(axis=(0, 1))[chosen.any(axis=(0, 1))]
                 found[kind] = np.sqrt(np.mean(np.angle(sums, deg=True) ** 2))
         return found
+
+
+@dataclass(frozen=True)
+class Misfits:
+    """Of E and H: as in `Comparison`, with the calibration and without it, and for each passage."""
+
+    after: np.ndarray
+    before: np.ndarray
+    phase: np.ndarray
+    by_passage: np.ndarray
+
+
+def measure_misfits(fits: Sequence[ReceiverFit], xp: Any) -> list[Misfits]:
+    """Compare the data with the fitted model, and with its earth, heading and clock alone."""
+    bare = [fit.copy(azimuth=NOMINAL_AZIMUTH, shared=0 * fit.shared) for fit in fits]
+    for fit in bare:
+        fit.own[[Own.NORTH, Own.EAST, Own.DEPTH, Own.DELAY]] = 0.0
+        fit.own[Own.PITCH :] = 0.0
+    stated = [Comparison(*pair).misfit() for pair in zip(bare, predict(bare, xp), strict=True)]
+    misfits = []
+    for fit, fields, before in zip(fits, predict(fits, xp), stated, strict=True):
+        fitted = Comparison(fit, fields)
+        misfits.append(Misfits(fitted.misfit(), before, fitted.phase_misfit(), fitted.by_passage()))
+    return misfits

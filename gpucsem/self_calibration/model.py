@@ -7,6 +7,7 @@ import numpy as np
 
 from gpucsem.backend import to_host
 from gpucsem.conventions import Array
+from gpucsem.data.estimates import LAYER_THICKNESSES
 from gpucsem.earth import wire
 from gpucsem.earth.admittance import Layers, seabed_admittance
 from gpucsem.earth.hankel import radial_grid
@@ -14,7 +15,7 @@ from gpucsem.earth.tables import Sea, Tables, dipole_tables, table_heights
 from gpucsem.earth.wire import Antennas, wire_response
 from gpucsem.self_calibration.passages import MOST_STACKS, N_FREQUENCY
 from gpucsem.self_calibration.state import ReceiverFit
-from gpucsem.self_calibration.unknowns import N_LAYER, THICKNESSES, Own, Shared
+from gpucsem.self_calibration.unknowns import N_LAYER, Own, Shared
 
 WATER, SEA_DEPTH, ALONG, ACROSS, HEIGHT, HEADING, DIP = range(N_LAYER + 1, N_LAYER + 8)
 N_DERIVATIVE = DIP + 1
@@ -54,7 +55,7 @@ class BatchModel:
         grid = radial_grid(lowest.min(), everywhere.reach(), frequency.max())
 
         earth = np.exp([fit.own[Own.EARTH] for fit in owners])
-        thickness = np.tile(THICKNESSES[: n_layer - 1], (len(owners), 1))
+        thickness = np.tile(LAYER_THICKNESSES[: n_layer - 1], (len(owners), 1))
         layers = Layers(*map(xp.asarray, (earth[:, :n_layer], thickness, earth[:, Own.ANISOTROPY])))
         kappa = xp.asarray(grid.kappa)
         frequency = xp.asarray(frequency)

@@ -38,6 +38,9 @@ _WANDER = np.array([3.0, 4.0, 0.3, 1.0 * DEGREE, 0.2 * DEGREE])  # along, across
 _WANDER_KNOTS = ((np.arange(-1600.0, 1601.0, 400.0), 1.1), (np.arange(-450.0, 451.0, 150.0), 0.55))
 _LATERAL = 0.2  # in log conductivity, for each km that the midpoint moves
 _GEOLOGY_SCALE, _GEOLOGY_TURN = 0.02, 0.01  # at 1 km, and growing with offset
+_FLAT_SHARE, _SLOPE_SHARE = 0.7, 0.5  # of those: at all frequencies alike, and for each e-fold
+_N_PATTERN = 8  # flat or sloping, real or imaginary, E or H
+_QUARTER_TURN = np.kron(np.eye(2), [[0, 1, 0], [-1, 0, 0], [0, 0, 0j]])
 
 # A stack's columns: the model's derivatives, two delays, the channels' vectors, the residual
 # and, in strict stages, the geology.
@@ -192,7 +195,7 @@ class _Batch:
         is_field = np.repeat(np.eye(2), self.n_axis, axis=1)[:, None]  # (field, 1, channel)
         i_omega = 2j * np.pi * frequency[:, None, None, :, None]
         by_delay = weighted * xp.asarray(i_omega * is_field)
-        n_geology = 16 * self.stage.strict
+        n_geology = 2 * _N_PATTERN * self.stage.strict
         shape = (n_passage, n_stack, self.n_main + 1 + n_geology, N_FREQUENCY, n_channel)
         columns = xp.zeros(shape, np.complex128)
         columns[:, :, :N_DERIVATIVE] = seen(derivatives) * weight
@@ -205,15 +208,11 @@ class _Batch:
             )
         columns[:, :, self.n_main] = residual.reshape(weight[:, :, 0].shape) * weight[:, :, 0]
         if self.stage.strict:
-            # A scale and a turn, for each field; real and imaginary; flat, and with log frequency.
-            quarter_turn = xp.asarray(np.kron(np.eye(2), [[0, 1, 0], [-1, 0, 0], [0, 0, 0j]]))
-            turned = seen(fields @ quarter_turn) * weight
-            slope = 0.5 * np.log(frequency / frequency.mean(axis=1, keepdims=True))
-            spectra = np.stack([np.full(slope.shape, 0.7), slope], axis=1)
-            spectra = np.concatenate([spectra, 1j * spectra], axis=1)[:, :, None, :, None]
-            patterns = (spectra * is_field).reshape(n_passage, 1, 8, N_FREQUENCY, n_channel)
-            columns[:, :, -16:-8] = weighted * xp.asarray(_GEOLOGY_SCALE * patterns)
-            columns[:, :, -8:] = turned * xp.asarray(_GEOLOGY_TURN * patterns)
+            patterns = _geology_patterns(frequency, is_field)
+            turned = seen(fields @ xp.asarray(_QUARTER_TURN)) * weight
+            geology = columns[:, :, self.n_main + 1 :]
+            geology[:, :, :_N_PATTERN] = weighted * xp.asarray(_GEOLOGY_SCALE * patterns)
+            geology[:, :, _N_PATTERN:] = turned * xp.asarray(_GEOLOGY_TURN * patterns)
         columns[:, :, model.ALONG : N_DERIVATIVE] *= xp.asarray(_WANDER[:, None, None])
         return fields, columns
 
@@ -238,6 +237,22 @@ class _Batch:
             (slice(0, N_LAYER), _LATERAL * np.stack([u, u * np.abs(u), v], axis=-1)),
             (slice(self.n_main + 1, None), np.stack([*one_sided, *both_sides], axis=-1)),
         ]
+
+
+def _geology_patterns(frequency: np.ndarray, is_field: np.ndarray) -> np.ndarray:
+    """Return how geology that no layers match may vary, (passage, 1, pattern, frequency, channel).
+
+    It adds a scale a and a turn b to the horizontal field F of E, and others to that of H:
+
+        δF = a F + b z × F,    a = a₀ + a₁ ln(f / mean f),    and b likewise.
+
+    The coefficients are complex, and vary along the tow with the shapes of `_Batch._shapes`.
+    `frequency` is (passage, frequency), and `is_field` (E or H, 1, channel).
+    """
+    slope = _SLOPE_SHARE * np.log(frequency / frequency.mean(axis=1, keepdims=True))
+    spectra = np.stack([np.full(slope.shape, _FLAT_SHARE), slope], axis=1)
+    spectra = np.concatenate([spectra, 1j * spectra], axis=1)[:, :, None, :, None]
+    return (spectra * is_field).reshape(len(frequency), 1, _N_PATTERN, N_FREQUENCY, -1)
 
 
 def _squares(values: Array) -> Array:

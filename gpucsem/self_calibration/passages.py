@@ -1,17 +1,23 @@
 """Choose the few stacks of a receiver that self-calibration fits."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from gpucsem.conventions import to_frame
+from gpucsem.data.gather import Gather
 from gpucsem.earth import wire
+from gpucsem.earth.geometry import is_known, offset_of, over_flat_seabed, with_windows
 
 REACH = 1500.0
 """The offsets that are fitted, in m. Farther ones see geology, and bias the gains."""
 FARTHEST_TOW = 4000.0
 """A receiver with no tow nearer than this cannot be calibrated."""
+TELLING_OFFSET = 1000.0
+"""Within this many m, amplitudes are those of the instruments, and not of the geology."""
+FEWEST_DATA = 12
+"""Of a channel, over stacks and frequencies, for it to be fitted."""
 
 N_FREQUENCY = 4
 MOST_STACKS = 44
@@ -20,70 +26,6 @@ PASSAGES = 4
 
 _BEYOND_NEAREST = 1200.0  # m of offset that even a receiver far from every tow is given
 _FULL_PASSAGES, _FEWER_STACKS, _FEWEST_STACKS = 2, 20, 6
-_LEVEL_SLOPE = 0.003  # below which a trend in the antenna's height is taken to be real
-_LEAST_HEIGHT = 2.0
-
-
-@dataclass(frozen=True)
-class Track:
-    """One tow's antenna as one receiver sees it.
-
-    Attributes
-    ----------
-    geometry : (n_source, 8)
-        With the columns of `gpucsem.earth.wire`, and NaN where a source is unknown.
-    time : (n_source,)
-        In Unix seconds.
-    course : float
-        In degrees.
-    stack_length : float
-        How far the antenna moves during a stack, in m; 0 for point values and known windows.
-    """
-
-    geometry: np.ndarray
-    time: np.ndarray
-    course: float
-    stack_length: float = 0.0
-
-    @property
-    def offset(self) -> np.ndarray:
-        return np.hypot(self.geometry[:, wire.NORTH], self.geometry[:, wire.EAST])
-
-    @property
-    def along(self) -> np.ndarray:
-        return to_frame(self.geometry[:, wire.NORTH], self.geometry[:, wire.EAST], self.course)[0]
-
-    @property
-    def known(self) -> np.ndarray:
-        return np.isfinite(self.geometry).all(axis=1)
-
-    def over_flat_seabed(self, depth: float, dip_is_measured: bool) -> "Track":
-        """Return the track in the seabed's plane, where a layered model holds.
-
-        A deep tow follows the seabed, so a trend in its height above the receiver is the slope. A
-        dip that was not measured is taken to follow it too. What rough ground leaves of the
-        heights is kept within a factor of two of the nearest one. `depth` is the receiver's.
-        """
-        known = self.known
-        if not known.any():
-            return self
-        geometry = self.geometry.copy()
-        offset = self.offset
-        along = self.along
-        height = geometry[:, wire.HEIGHT]
-        nearest = np.where(known, offset, np.inf).argmin()
-        near = known & (offset < max(REACH, offset[nearest] + 500))
-        spread = along[near] - along[near].mean()
-        if height[nearest] < depth / 2 and np.ptp(spread) > 500:
-            rise = spread @ height[near] / (spread @ spread)
-            if abs(rise) > _LEVEL_SLOPE:
-                height -= rise * along
-                geometry[:, wire.DIP] += dip_is_measured * np.arctan(rise)
-        # Beside a line, the seabed under the antenna is not the receiver's.
-        least = max(_LEAST_HEIGHT, min(offset[nearest] / 30, 30.0))
-        closest = min(max(height[nearest], least), max(depth, _LEAST_HEIGHT))
-        np.clip(height, closest / 2, max(min(2 * closest, depth), closest), out=height)
-        return replace(self, geometry=geometry)
 
 
 @dataclass(frozen=True)
@@ -124,7 +66,7 @@ class Passages:
 
     @property
     def offset(self) -> np.ndarray:
-        return np.hypot(self.geometry[..., wire.NORTH], self.geometry[..., wire.EAST])
+        return offset_of(self.geometry)
 
 
 def reach_for(nearest: float) -> float:
@@ -132,28 +74,22 @@ def reach_for(nearest: float) -> float:
     return max(REACH, nearest + _BEYOND_NEAREST)
 
 
-def choose_stacks(
-    tow: int,
-    track: Track,
-    frequency: np.ndarray,
-    field: np.ndarray,
-    sigma: np.ndarray,
-    reach: float,
-    rank: int,
-) -> Passages | None:
+def choose_stacks(tow: int, gather: Gather, reach: float, rank: int) -> Passages | None:
     """Thin one passage, so that kept stacks lie about a tenth of their offset apart.
 
-    `field` and `sigma` are (n_source, n_frequency, 6), with NaN for what may not be used. `rank`
-    counts the receiver's nearer passages. Returns None if too few stacks are within `reach`.
+    `rank` counts the receiver's nearer passages. Returns None if too few are within `reach` m.
     """
+    track, frequency = gather.track, gather.frequency
     lowest = np.argsort(frequency)[:N_FREQUENCY]
-    field = field[:, lowest]
-    sigma = sigma[:, lowest]
-    offset = track.offset
-    rows = np.flatnonzero(track.known & (offset < reach) & np.isfinite(field).any(axis=(1, 2)))
+    field, sigma = (array[:, lowest] for array in gather.usable_fields())
+    geometry = with_windows(over_flat_seabed(track, gather.place), track)
+    offset = offset_of(geometry)
+    is_heard = is_known(geometry) & np.isfinite(field).any(axis=(1, 2))
+    rows = np.flatnonzero(is_heard & (offset < reach))
     if len(rows) < _FEWEST_STACKS:
         return None
-    place = np.arcsinh(track.along[rows] / max(offset[rows].min(), 300.0))
+    along, _ = to_frame(geometry[rows, wire.NORTH], geometry[rows, wire.EAST], track.course)
+    place = np.arcsinh(along / max(offset[rows].min(), 300.0))
     most = MOST_STACKS if rank < _FULL_PASSAGES else _FEWER_STACKS
     per_unit = min(10.0, (most - 1) / max(np.ptp(place), 1e-9))
     rows = rows[np.unique(((place - place.min()) * per_unit).astype(int), return_index=True)[1]]
@@ -174,7 +110,7 @@ def choose_stacks(
         course=np.radians([track.course]),
         stack_length=np.array([track.stack_length]),
         frequency=np.resize(frequency[lowest], (1, N_FREQUENCY)),
-        geometry=track.geometry[None, padded],
+        geometry=geometry[None, padded],
         time=track.time[None, padded],
         field=values.reshape(by_field),
         sigma=errors.reshape(by_field),

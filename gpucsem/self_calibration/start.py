@@ -9,13 +9,12 @@ import numpy as np
 from gpucsem.orientation.zero_offset import fundamental
 from gpucsem.self_calibration.misfit import has_signal
 from gpucsem.self_calibration.model import predict
-from gpucsem.self_calibration.passages import Passages
+from gpucsem.self_calibration.passages import FEWEST_DATA, Passages
 from gpucsem.self_calibration.sensors import NOMINAL_AZIMUTH
 from gpucsem.self_calibration.state import ReceiverFit
 from gpucsem.self_calibration.unknowns import E, H, Own, Shared, half_space, shared_indices
 
 _HALF_SPACES = (2.0, 0.8, 0.25, 0.05)  # S/m
-_FEWEST_DATA = 12
 _OPPOSED = -0.5  # the correlation with all passages below which one has the wrong polarity
 _MATCHED = 1200.0  # m beyond the nearest stack, over which data are matched with a half-space
 _COMPARED = 400.0  # m likewise, over which their amplitudes are compared with its
@@ -25,7 +24,7 @@ _GROSS, _GROSS_FROM_AFAR = 1.8, 10.0  # factors of amplitude that are taken for 
 
 def blank_fit(passages: Passages, depth: float, water: float) -> ReceiverFit | None:
     """Return a fit with nothing known yet, or None if neither field has signal in x and y."""
-    usable = has_signal(passages.field, passages.sigma).sum(axis=(0, 1, 2)) >= _FEWEST_DATA
+    usable = has_signal(passages.field, passages.sigma).sum(axis=(0, 1, 2)) >= FEWEST_DATA
     if not usable.any():
         return None
     times = passages.time[np.arange(len(passages.tow)), passages.offset.argmin(axis=1)]

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from gpucsem.self_calibration.normal_equations import linearise
+from gpucsem.self_calibration.passages import TELLING_OFFSET
 from gpucsem.self_calibration.state import ReceiverFit
 from gpucsem.self_calibration.unknowns import (
     OWN_TOW_PRIOR,
@@ -31,7 +32,6 @@ QUIET = 0.5
 """The χ² for each datum below which the seabed at a receiver is as good as layered."""
 
 _AGREEMENT, _MAJORITY = 0.25, 0.7  # in log gain; the share of a tow's receivers that must agree
-_TELLING = 1000.0  # m, within which a passage's amplitudes are not those of the geology
 _REWEIGHTINGS = (30.0, 1.0, 1.0)  # on the widths: a tow that differs must first be let go
 
 
@@ -92,7 +92,7 @@ def field_gains(fit: ReceiverFit) -> np.ndarray:
     """Return each passage's log gain of E and H with its tow's, (n_passage, 2); NaN if unclear."""
     channels = fit.own[Own.GAIN].reshape(2, 3)[:, :2].mean(axis=1)
     gains = channels + fit.by_passage[:, [Shared.GAIN]]
-    afar = fit.passages.offset.min(axis=1, keepdims=True) > _TELLING
+    afar = fit.passages.offset.min(axis=1, keepdims=True) > TELLING_OFFSET
     return np.where(fit.trusted & ~(afar & (np.abs(gains) < np.log(10))), gains, np.nan)
 
 

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpucsem.conventions import Array
+from gpucsem.data.estimates import LAYER_THICKNESSES
 
 DEGREE = np.pi / 180
 E, H = 0, 1
 """The two fields. Channels are ordered Ex, Ey, Ez, Hx, Hy, Hz, or are over (field, axis)."""
 
-THICKNESSES = np.array([20.0, 40.0, 80.0, 130.0, 190.0, 270.0, 370.0, 500.0, 700.0])
-N_LAYER = len(THICKNESSES) + 1
+N_LAYER = len(LAYER_THICKNESSES) + 1
 
 
 class Own:

@@ -11,13 +11,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpucsem.errors import InputError, StorageError, UnreachableError
+from gpucsem.errors import InputError
 from gpucsem.flags import DataFlag
 from gpucsem.location import concurrently
 from gpucsem.store import nodes, results
 from gpucsem.store.arrays import StoredArray
 from gpucsem.store.results import FIELD_DIMENSIONS, Results
-from gpucsem.timescale import from_datetime64
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -49,21 +48,10 @@ class Group:
     def __contains__(self, name: str) -> bool:
         return name in self.variables
 
-    def row(self, dimension: str, number: int) -> dict[str, Any]:
-        """Return one entry of each variable that runs over this dimension first."""
-        return {
-            name: values[number]
-            for name, (dimensions, values) in self.variables.items()
-            if tuple(dimensions[:1]) == (dimension,)
-        }
-
     def of_receiver(self, name: str, row: int) -> np.ndarray:
         """Return a tow's variable as one receiver has it; imports have their own sources."""
         dimensions, values = self.variables[name]
         return values[row] if "receiver" in dimensions else values
-
-    def times(self, row: int) -> np.ndarray:
-        return from_datetime64(self.of_receiver("time", row))
 
     @property
     def block_shape(self) -> tuple[int, int, int]:
@@ -76,25 +64,30 @@ class Group:
         if not isinstance(self.large, dict):
             return [results.read_arrays(self.large.isel(receiver=row), label) for row in rows]
         whole = results.empty_block((len(rows), *self.block_shape), DataFlag(0))
-        try:
+        with results.naming_damage(label):
             for name in whole.keys() & self.large.keys() & set(names or whole):
                 whole[name][...] = self.large[name].read(rows)
-        except UnreachableError:
-            raise
-        except StorageError as error:
-            raise StorageError(f"{label}: its responses are lost or corrupt: {error}") from None
         results.flag_missing(whole)
         return [{name: array[n] for name, array in whole.items()} for n in range(len(rows))]
 
+    def read_row(self, name: str, row: int, label: str) -> np.ndarray:
+        """Read one receiver's part of one of the large arrays."""
+        with results.naming_damage(label):
+            if isinstance(self.large, dict):
+                return self.large[name].read([row])[0]
+            return self.large[name].isel(receiver=row).values
+
 
 def read_receivers(store: Results) -> Group:
-    return _read_plainly(store, "receivers", results.RECEIVER_ITEMS) or _of(store.receivers())
+    return _read_plainly(store, "receivers", results.RECEIVER_ITEMS) or of_dataset(
+        store.receivers()
+    )
 
 
 def read_tow(store: Results, name: str) -> Group:
     group = _read_plainly(store, f"tows/{name}", results.TOW_ITEMS)
     if group is None or not all(key in group.attributes for key in results.TOW_ATTRIBUTES):
-        return _of(store.tow(name))  # which also says what is missing
+        return of_dataset(store.tow(name))  # which also says what is missing
     return group
 
 
@@ -102,10 +95,11 @@ def read_optional(store: Results, name: str) -> Group | None:
     """Read one of the groups that only gpucsem writes."""
     if nodes.read_node(store.root / name) is None:
         return None
-    return _read_plainly(store, name, ()) or _of(store.group(name))
+    return _read_plainly(store, name, ()) or of_dataset(store.group(name))
 
 
-def _of(dataset: "xr.Dataset") -> Group:
+def of_dataset(dataset: "xr.Dataset") -> Group:
+    """Take an opened group, or a selection from one."""
     return Group(dict(dataset.attrs), results.small_variables(dataset), dataset)
 
 

@@ -1,12 +1,13 @@
 """Read and write results stores. docs/stores.md describes the layout."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpucsem.conventions import COMPLEX_NAN
-from gpucsem.descriptions import attributes_of
+from gpucsem.data.descriptions import attributes_of
+from gpucsem.data.gather import ARRAYS, missing_arrays
 from gpucsem.errors import GpucsemError, InputError, UnreachableError, read_failure
 from gpucsem.flags import DataFlag, ReceiverFlag, flag_attributes
 from gpucsem.location import Location, PathOrUrl, concurrently
@@ -28,27 +29,17 @@ STACKS = "stacks"
 """The store inside finished results that keeps their stacks, in each receiver's own frame."""
 Variables = Mapping[str, tuple[Sequence[str], Any]]
 
-# The arrays of which each receiver writes its own chunks: type, and the value for "missing".
-_PER_RECEIVER: dict[str, tuple[Any, Any]] = {
-    "field": (np.complex128, COMPLEX_NAN),
-    "sigma": (np.float64, np.nan),
-    "xy_correlation": (np.float32, 0.0),
-    "flags": (np.uint32, 0),
-    "windows": (np.uint16, 0),
-}
 _MOST_SOURCES = 1440
 _SLAB_BYTES = 2**26  # one chunk of every receiver, which is what work across receivers reads
 
 
 Block = dict[str, np.ndarray]
-"""One receiver's arrays on one tow, over (source, frequency, component)."""
+"""Part of a tow's large arrays, by their stored names, as it is read or written."""
 
 
-def empty_block(shape: tuple[int, ...], flag: DataFlag) -> dict[str, np.ndarray]:
-    """Return one receiver's arrays (source, frequency, component), all missing for a reason."""
-    block = {name: np.full(shape, fill, dtype) for name, (dtype, fill) in _PER_RECEIVER.items()}
-    block["flags"][...] = flag
-    return block
+def empty_block(shape: tuple[int, ...], flag: DataFlag) -> Block:
+    """Return a block that is all missing for a reason."""
+    return missing_arrays(shape, flag)
 
 
 def write_table(node: Location, variables: Variables, attributes: Mapping[str, Any]) -> None:
@@ -76,7 +67,7 @@ def create_tow(
     """Store a tow's coordinates, and create the arrays that `write_block` fills."""
     node, sizes = _create_tow_table(root, name, variables, attributes)
     sources = chunk_sources(tuple(sizes.values()))
-    for key, (dtype, _) in _PER_RECEIVER.items():
+    for key, (dtype, _) in ARRAYS.items():
         _create_data_array(node / key, sizes, dtype, 1, sources, separator)
 
 
@@ -198,7 +189,7 @@ def write_block_chunk(
     """Store one of the parts of `chunk_sources` sources that make up a receiver's block."""
 
     def write(name: str) -> None:
-        values = block[name].astype(_PER_RECEIVER[name][0], copy=False)[None]
+        values = block[name].astype(ARRAYS[name][0], copy=False)[None]
         shape = (1, sources, *values.shape[2:])
         nodes.write_chunk(root / "tows" / tow / name, (row, number, 0, 0), values, shape, separator)
 
@@ -222,8 +213,15 @@ class Results:
         conductivity = self.attributes.get("water_conductivity")
         if not isinstance(conductivity, int | float) or not conductivity > 0:
             raise InputError(f"{self.root} needs the attribute water_conductivity, in S/m.")
+        self.water_conductivity = float(conductivity)
         self.tow_ids = nodes.member_ids(self.root, "tows")
         self.zarr_format = 3 if nodes.read_metadata(self.root) else 2
+
+    @property
+    def settings(self) -> Mapping[str, Any]:
+        """The sections of the settings that made it, as they are stored."""
+        settings = self.attributes.get("settings")
+        return settings if isinstance(settings, dict) else {}
 
     def passed_on(self, step: str) -> dict[str, Any]:
         """Return the root attributes for a store that `step` makes from this one."""
@@ -288,13 +286,6 @@ class Results:
         return group.assign_coords({key: list(map(str, group[key].values)) for key in labels})
 
 
-def x_heading(tow: "xr.Dataset", place: "xr.Dataset") -> float:
-    """Return the heading of the data's x axis, or NaN. `place` is the receiver's table row."""
-    return float(
-        tow.attrs["heading"] if tow.attrs["frame"] == "tow" else place.get("heading", np.nan)
-    )
-
-
 def read_block(tow: "xr.Dataset", receiver: str, label: str) -> dict[str, np.ndarray]:
     """Read one receiver's arrays."""
     return read_arrays(tow.sel(receiver=receiver), label)
@@ -303,16 +294,23 @@ def read_block(tow: "xr.Dataset", receiver: str, label: str) -> dict[str, np.nda
 def read_arrays(row: "xr.Dataset", label: str) -> dict[str, np.ndarray]:
     """Read part of a tow, and make up the arrays that other programs need not write."""
     block = empty_block(row["field"].shape, DataFlag(0))
-    try:
+    with naming_damage(label):
         for name in block.keys() & row.keys():
             if row[name].dims == row["field"].dims:
                 block[name][...] = row[name].values
+    flag_missing(block)
+    return block
+
+
+@contextmanager
+def naming_damage(label: str) -> Iterator[None]:
+    """Say whose responses are damaged, if reading them fails."""
+    try:
+        yield
     except UnreachableError:
         raise
     except Exception as error:  # each codec has its own errors
         raise read_failure(error, f"{label}: its responses are lost or corrupt: {error}") from None
-    flag_missing(block)
-    return block
 
 
 def flag_missing(block: Mapping[str, np.ndarray]) -> None:

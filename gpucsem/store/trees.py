@@ -12,7 +12,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from gpucsem.conventions import signed_offset, to_frame
-from gpucsem.descriptions import FIELD_UNITS, described
+from gpucsem.data.descriptions import FIELD_UNITS, described
 from gpucsem.errors import InputError
 from gpucsem.location import Location
 from gpucsem.store import nodes, results

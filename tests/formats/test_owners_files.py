@@ -1,5 +1,7 @@
 """Real files, against what their owners' programs made of them or say of them."""
 
+from operator import attrgetter
+
 import h5netcdf
 import h5py
 import numpy as np
@@ -9,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import loadmat, netcdf_file
 
 import gpucsem
+from gpucsem.data import track
 from gpucsem.errors import InputError, SettingsError
 from gpucsem.formats.emgs import read_emgs
 from gpucsem.formats.mare2dem import read_emdata
@@ -137,7 +140,7 @@ def netcdf4_copy(field_data, path, edit=None):
             new[name].attrs.update(attributes(own))
         if edit:
             edit(new)
-    return read_emgs(Location(original)), Location(path)
+    return read_emgs(Location(original))[0], Location(path)
 
 
 def test_emgs_in_netcdf4_and_in_other_units(field_data, tmp_path):
@@ -147,8 +150,9 @@ def test_emgs_in_netcdf4_and_in_other_units(field_data, tmp_path):
             file[name][...] = file[name][...] * [1e6, 1e6, 1e9 * MU_0, 1e9 * MU_0]
 
     original, copy = netcdf4_copy(field_data, tmp_path / "a.nc", in_other_units)
-    for key in ("field", "sigma", "source", "time"):
-        assert_allclose(getattr(read_emgs(copy), key), getattr(original, key), rtol=1e-12)
+    converted, _ = read_emgs(copy)
+    for key in ("field", "sigma", *(f"track.{name}" for name in track.COLUMNS)):
+        assert_allclose(attrgetter(key)(converted), attrgetter(key)(original), rtol=1e-12)
     assert gpucsem.info(copy)["receiver"] == "01Rx012a"
 
 

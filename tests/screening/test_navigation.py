@@ -8,9 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from gpucsem.data.track import Place
 from gpucsem.errors import InputError, ScreeningError
 from gpucsem.screening import Screening
-from gpucsem.screening.layout import Place, screen_crs, screen_places
+from gpucsem.screening.layout import screen_crs, screen_places
 from gpucsem.screening.track import screen_navigation
 
 START = 1.78e9

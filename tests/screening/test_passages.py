@@ -14,14 +14,15 @@ from gpucsem.screening.passage import Kind, StackedPassage, find_symptoms
 def passages(field_data):
     found = []
     for file in sorted(field_data.glob("emgs/*.nc")):
-        own = read_emgs(Location(file))
-        place = (
-            (own.source[:, :2] - own.position[:2]) @ [1j, 1] * np.exp(-1j * np.radians(own.heading))
+        gather, _ = read_emgs(Location(file))
+        track = gather.track
+        from_receiver = (
+            track.northing - gather.place.northing + 1j * (track.easting - gather.place.easting)
         )
-        field, sigma = (a.reshape(*a.shape[:2], 2, 2) for a in (own.field, own.sigma))
-        found.append(
-            StackedPassage(field, sigma, own.frequency, own.time, place.real, place.imag, 8.96, 270)
-        )
+        place = from_receiver * np.exp(-1j * np.radians(gather.heading))
+        field, sigma = (a.reshape(*a.shape[:2], 2, 2) for a in (gather.field, gather.sigma))
+        axes = (gather.frequency, track.time, place.real, place.imag)
+        found.append(StackedPassage(field, sigma, *axes, 8.96, 270))
     return found
 
 

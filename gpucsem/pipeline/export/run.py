@@ -10,14 +10,15 @@ import numpy as np
 
 from gpucsem.errors import InputError, SettingsError
 from gpucsem.formats import csemx, emg3d_survey, spreadsheet
+from gpucsem.formats.exporting import SIGNATURE, Provenance, SafeNames
 from gpucsem.formats.mare2dem_writer import write_emdata
-from gpucsem.formats.sounding import SIGNATURE, Provenance, SafeNames
 from gpucsem.geodesy import projected_crs
 from gpucsem.location import Location, PathOrUrl
 from gpucsem.pipeline.claims import claim
 from gpucsem.pipeline.export.selection import ExportSettings, Selection
 from gpucsem.pipeline.findings import warn_of_unapplied
 from gpucsem.pipeline.screen_results import recall_warnings, screen_results
+from gpucsem.self_calibration.unapplied import notable_unapplied
 from gpucsem.store.results import Results
 
 log = logging.getLogger(__name__)
@@ -61,7 +62,7 @@ def run_export(
 
     polar = kind == "mare2dem" and options.form != "real-imaginary"
     data = Selection(store, options, for_inversion, _POLAR_SNR * polar)
-    unapplied = data.findings.unapplied(data.frequency.max())
+    unapplied = notable_unapplied(data.estimates, data.frequency.max())
     if unapplied:
         notes.append(
             f"They also stand for corrections that are not applied: {', '.join(unapplied)}."
@@ -125,7 +126,7 @@ def _write_file(kind: str, path: Path, suffix: str, data: Selection, about: Prov
 
 
 def _write_emdata(path: Path, data: Selection, about: Provenance) -> None:
-    first = next(iter(data.tows.values())).attrs
+    first = data.tows[0].group.attributes
     options = data.options
     strike = first.get("strike") if options.strike is None else options.strike
     askew = write_emdata(

@@ -3,32 +3,26 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
 from gpucsem.config import Choice, NonNegative, Number, Positive, ScreeningSettings, Section
-from gpucsem.conventions import (
-    COMPLEX_NAN,
-    HORIZONTAL_PAIRS,
-    angle_difference,
-    signed_offset,
-)
-from gpucsem.earth import wire
+from gpucsem.conventions import COMPLEX_NAN, HORIZONTAL_PAIRS
+from gpucsem.data.gather import Gather
+from gpucsem.data.labels import named_frequencies
 from gpucsem.errors import InputError, SettingsError
-from gpucsem.flags import DOUBTFUL, NEVER_STACKED, DataFlag, flag_names
-from gpucsem.formats.sounding import Sounding
-from gpucsem.pipeline.export.spacing import SharedTransmitters, antenna_of
-from gpucsem.pipeline.findings import SurveyFindings
-from gpucsem.self_calibration.corrections import Axes, unapplied_error
-from gpucsem.self_calibration.passages import Track
-from gpucsem.store.results import Results, read_block, x_heading
+from gpucsem.flags import DOUBTFUL, NEVER_STACKED, UNUSABLE, DataFlag, flag_names
+from gpucsem.location import concurrently
+from gpucsem.pipeline.export.errors import heading_leak, whole_error
+from gpucsem.pipeline.export.spacing import SharedTransmitters
+from gpucsem.self_calibration.unapplied import unapplied_error
+from gpucsem.store.estimates import read_estimates
+from gpucsem.store.results import Results
+from gpucsem.store.tows import StoredTow
 
-if TYPE_CHECKING:
-    import xarray as xr
-
-_UNFIT = [*flag_names(DOUBTFUL), "derived"]
+_UNFIT = [*flag_names(DOUBTFUL), *flag_names(UNUSABLE & ~DOUBTFUL), "derived"]
 _UNFIT_SEPARATED = ["short_offset", "grid_edge"]
 
 
@@ -66,7 +60,7 @@ class ExportSettings(Section):
 
 
 class Selection:
-    """Iterates over soundings, one at a time, and counts in `left_out` what it drops and why.
+    """Iterates over gathers, one at a time, and counts in `left_out` what it drops and why.
 
     `for_inversion` drops doubtful data by default, and refuses axes of unknown heading.
     """
@@ -76,13 +70,12 @@ class Selection:
     ) -> None:
         self.options = options
         self.for_inversion = for_inversion
-        self.table = store.receivers()
+        estimates = read_estimates(store)
         self.min_snr = min_snr if options.min_snr is None else options.min_snr
-        self.receivers = _chosen(
-            options.receivers, self.table["receiver"].values.tolist(), "receiver"
-        )
-        self.tows = store.tows(_chosen(options.tows, store.tow_ids, "tow"))
-        present = {c: None for tow in self.tows.values() for c in tow["component"].values.tolist()}
+        self.receivers = _chosen(options.receivers, list(estimates.receivers), "receiver")
+        tow_ids = _chosen(options.tows, store.tow_ids, "tow")
+        self.tows = concurrently(lambda name: StoredTow.open(store, name), tow_ids, store.root)
+        present = {component: None for tow in self.tows for component in tow.components}
         wanted = [name.capitalize().replace("B", "H") for name in options.components]
         self.components = _chosen(wanted, list(present), "component")
         self.frequency = self._frequencies()
@@ -93,32 +86,36 @@ class Selection:
         self.left_out: Counter[str] = Counter()
         self.count = self.doubtful = 0
         self.unrated: set[str] = set()
-        self.findings = SurveyFindings.read(store).of(self.receivers, list(self.tows))
-        self.widening: list[float] = []  # each sounding's median unapplied error, over its data
+        self.estimates = estimates.of(self.receivers, tow_ids)
+        self.widening: list[float] = []  # each gather's median unapplied error, over its data
+        # Shared transmitters are counted from the store's first receiver that has a place.
+        places = np.array([receiver.place for receiver in estimates.receivers.values()])[:, :2]
+        self.origin = tuple(places[np.isfinite(places).all(axis=1).argmax()])
 
     def _frequencies(self) -> np.ndarray:
-        known = np.unique(np.concatenate([t["frequency"].values for t in self.tows.values()]))
-        matches = np.abs(known / np.array(self.options.frequencies)[:, None] - 1) < 5e-3
-        for wanted, found in zip(self.options.frequencies, matches, strict=True):
-            if not found.any():
+        known = np.unique(np.concatenate([tow.frequency for tow in self.tows]))
+        is_chosen = np.full(len(known), not self.options.frequencies)
+        for wanted in self.options.frequencies:
+            named = named_frequencies(known, wanted)
+            if not named.any():
                 listed = ", ".join(f"{f:.4g}" for f in known)
                 raise SettingsError(f"There are no data at {wanted:g} Hz. Choose from {listed}.")
-        return (known[matches.any(axis=0)] if len(matches) else known).astype(float)
+            is_chosen |= named
+        return known[is_chosen]
 
-    def __iter__(self) -> Iterator[Sounding]:
-        for name, tow in self.tows.items():
-            if self.options.part not in tow:
-                raise InputError(
-                    f"Tow {name} has no {self.options.part}. Run gpucsem separate first."
-                )
-            tow = tow.isel(frequency=np.isin(tow["frequency"].values, self.frequency))
-            spacing = self.options.spacing
-            shared = SharedTransmitters(tow, self._origin(), spacing) if spacing else None
-            for receiver in tow["receiver"].values.tolist():
-                if receiver in self.receivers:
-                    sounding = self._sounding(name, tow, receiver, shared)
-                    if sounding:
-                        yield sounding
+    def __iter__(self) -> Iterator[Gather]:
+        part, spacing = self.options.part, self.options.spacing
+        for tow in self.tows:
+            if not tow.has(part):
+                raise InputError(f"Tow {tow.name} has no {part}. Run gpucsem separate first.")
+            if not np.isin(tow.frequency, self.frequency).any():
+                continue
+            shared = SharedTransmitters(tow.track, self.origin, spacing) if spacing else None
+            for receiver in tow.rows:
+                if receiver in self.estimates.receivers:
+                    gather = self._exported(self._read(tow, receiver), shared)
+                    if gather:
+                        yield gather
         if not self.count:
             raise InputError(
                 f"No data are left to export. {self.summary} Check the selection and the report."
@@ -129,126 +126,89 @@ class Selection:
         causes = ", ".join(f"{count} {cause}" for cause, count in self.left_out.items() if count)
         return f"Kept {self.count} data" + (f", and left out {causes}." if causes else ".")
 
-    def _origin(self) -> tuple[float, float]:
-        """Return the easting and northing of the store's first receiver that has them."""
-        places = np.column_stack([self.table[key].values for key in ("easting", "northing")])
-        easting, northing = places[np.isfinite(places).all(axis=1).argmax()]
-        return easting, northing
+    def _read(self, tow: StoredTow, name: str) -> Gather:
+        """Read the chosen part and frequencies, with what is known to be wrong as its `error`."""
+        receiver, part = self.estimates.receivers[name], self.options.part
+        at_frequency = np.isin(tow.frequency, self.frequency)
+        total = tow.read(name, receiver.place, receiver.heading.used.value)
+        total = total.select(frequencies=at_frequency)
+        is_placed = total.track.known & np.isfinite(receiver.place).all()
+        total.field[~is_placed] = COMPLEX_NAN
+        unapplied = np.zeros(total.field.shape)
+        if tow.is_oriented:
+            unapplied = unapplied_error(total, self.estimates)
+        if part == "field":
+            return replace(total, error=unapplied)
 
-    def _sounding(
-        self, name: str, tow: "xr.Dataset", receiver: str, shared: SharedTransmitters | None
-    ) -> Sounding | None:
-        place = self.table.sel(receiver=receiver)
+        def stored(array: str, default: np.ndarray) -> np.ndarray:
+            return tow.read_array(name, array)[:, at_frequency] if tow.has(array) else default
+
+        # A part is a difference, so it keeps the total's error.
+        method_error = np.nan_to_num(stored(f"{part}_error", np.zeros(unapplied.shape)))
+        return replace(
+            total,
+            field=np.where(is_placed[:, None, None], stored(part, total.field), COMPLEX_NAN),
+            sigma=stored(f"{part}_sigma", total.sigma),
+            error=np.hypot(unapplied, method_error),
+        )
+
+    def _drop(self, gather: Gather, where: np.ndarray, cause: str) -> None:
+        where = np.broadcast_to(where, gather.field.shape)
+        self._count(gather, where & np.isfinite(gather.field), cause)
+        gather.field[where] = COMPLEX_NAN
+
+    def _count(self, gather: Gather, where: np.ndarray, cause: str) -> None:
+        self.left_out[cause] += int((where & np.isin(gather.components, self.components)).sum())
+
+    def _exported(self, gather: Gather, shared: SharedTransmitters | None) -> Gather | None:
+        """Return the data to write, with their whole errors, or None if none are left."""
         options = self.options
-        sounding = _read(name, tow, place)
-        unapplied = self._unapplied(sounding, tow)
-        part = options.part
-        if part != "field":  # it is a difference, so it keeps the total's error
-            sigma = tow.get(f"{part}_sigma", tow["sigma"])
-            sounding = _read(name, tow.assign(field=tow[part], sigma=sigma), place)
-            if f"{part}_error" in tow:
-                whole = _read(name, tow.assign(sigma=tow[f"{part}_error"]), place).sigma
-                unapplied = np.hypot(unapplied, np.nan_to_num(whole))
-        sounding = replace(sounding, error=unapplied)
-        chosen = np.isin(sounding.components, self.components)
-        if self.for_inversion and np.isnan(sounding.heading) and np.isfinite(sounding.field).any():
-            raise InputError(f"Receiver {receiver} has no heading yet. Run gpucsem process first.")
-
-        def drop(where: np.ndarray, cause: str) -> None:
-            where = np.broadcast_to(where, sounding.field.shape)
-            self.left_out[cause] += int((where & chosen & np.isfinite(sounding.field)).sum())
-            sounding.field[where] = COMPLEX_NAN
-
-        lost = np.isnan(sounding.field) & (sounding.flags & int(NEVER_STACKED) == 0) & chosen
-        is_muted = sounding.flags & int(DataFlag.MUTED) > 0
-        self.left_out["muted"] += int((lost & is_muted).sum())
-        self.left_out["missing in the store"] += int((lost & ~is_muted).sum())
+        if self.for_inversion and np.isnan(gather.heading) and np.isfinite(gather.field).any():
+            raise InputError(
+                f"Receiver {gather.receiver} has no heading yet. Run gpucsem process first."
+            )
+        lost = np.isnan(gather.field) & (gather.flags & int(NEVER_STACKED) == 0)
+        is_muted = gather.flags & int(DataFlag.MUTED) > 0
+        self._count(gather, lost & is_muted, "muted")
+        self._count(gather, lost & ~is_muted, "missing in the store")
         for flag in self.dropped:
-            drop(sounding.flags & int(flag) > 0, f"flagged {flag_names(flag)[0]}")
+            self._drop(gather, gather.flags & int(flag) > 0, f"flagged {flag_names(flag)[0]}")
         if shared:
-            window = tow.sel(receiver=receiver).get("window_seconds")
-            is_windowed = window is not None and window.notnull().any()
-            seconds = float(window.median()) if window is not None and is_windowed else 0.0
-            before = sounding
-            sounding = shared.resampled(sounding, seconds)
-            lost = shared.unused(before, sounding) & chosen
-            self.left_out["that could not be resampled"] += int(lost.sum())
-        unapplied = sounding.error
-        sounding = replace(sounding, error=self._floored(sounding, place))
-        distance = np.abs(sounding.sources["offset"])[:, None, None]
-        inside = (distance >= options.min_offset) & (distance <= (options.max_offset or np.inf))
-        drop(~inside, "at other offsets")
-        drop(
-            np.abs(sounding.field) < self.min_snr * sounding.sigma, f"below {self.min_snr:g} sigma"
-        )
-        drop(
-            self.for_inversion & ~((sounding.error > 0) & (sounding.field != 0)), "without an error"
-        )
+            stacks, gather = gather, shared.resampled(gather)
+            self._count(gather, shared.unused(stacks, gather), "that could not be resampled")
 
-        present = np.isfinite(sounding.field) & chosen
-        self.count += int(present.sum())
-        self.doubtful += int((present & (sounding.flags & int(DOUBTFUL) > 0)).sum())
-        rows = present.any(axis=(1, 2))
-        if not rows.any():
+        unapplied = gather.whole_error
+        noise_floors = (options.noise_floor_e, options.noise_floor_h)
+        error = whole_error(gather, self._leak(gather), options.error_floor, noise_floors)
+        distance = np.abs(gather.offset).round(6)[:, None, None]
+        inside = (distance >= options.min_offset) & (distance <= (options.max_offset or np.inf))
+        self._drop(gather, ~inside, "at other offsets")
+        is_weak = np.abs(gather.field) < self.min_snr * gather.sigma
+        self._drop(gather, is_weak, f"below {self.min_snr:g} sigma")
+        has_error = (error > 0) & (gather.field != 0)
+        self._drop(gather, self.for_inversion & ~has_error, "without an error")
+
+        chosen = np.isin(gather.components, self.components)
+        present = np.isfinite(gather.field) & chosen
+        if not present.any():
             return None
+        self.count += int(present.sum())
+        self.doubtful += int((present & (gather.flags & int(DOUBTFUL) > 0)).sum())
         # Of the strongest component, as a weak one may be nearly all error.
-        size = np.where(present, np.abs(sounding.field), 0)
+        size = np.where(present, np.abs(gather.field), 0)
         strongest = (size == size.max(axis=-1, keepdims=True)) & (size > 0)
         self.widening += np.median(unapplied[strongest] / size[strongest], keepdims=True).tolist()
-        arrays = {
-            k: getattr(sounding, k)[rows][..., chosen] for k in ("field", "sigma", "error", "flags")
-        }
-        sources = {key: values[rows] for key, values in sounding.sources.items()}
-        components = [c for c in sounding.components if c in self.components]
-        return replace(sounding, sources=sources, components=components, **arrays)
+        return replace(gather, error=error).select(present.any(axis=(1, 2)), components=chosen)
 
-    def _unapplied(self, sounding: Sounding, tow: "xr.Dataset") -> np.ndarray:
-        """Return the error that stands for the corrections that were found and not applied."""
-        if tow.attrs["frame"] != "tow":
-            return np.zeros(sounding.field.shape)
-        sources = sounding.sources
-        easting, northing, depth = sounding.position
-        geometry = np.zeros((len(sounding.field), 8))
-        geometry[:, wire.NORTH] = sources["northing"] - northing
-        geometry[:, wire.EAST] = sources["easting"] - easting
-        geometry[:, wire.HEIGHT] = depth - sources["depth"]
-        geometry[:, [wire.HEADING, wire.DIP]] = np.radians([sources["heading"], sources["dip"]]).T
-        geometry[:, wire.LENGTH] = sources["length"]
-        track = Track(geometry, sources["time"], sounding.heading).over_flat_seabed(depth, False)
-        axes = Axes(track, sounding.frequency, sounding.components)
-        found = self.findings.calibration(sounding.receiver, sounding.tow)
-        return unapplied_error(sounding.field, axes, found, self.findings.applied)
-
-    def _floored(self, sounding: Sounding, place: "xr.Dataset") -> np.ndarray:
-        """Raise sigma to a share of the field, joined with two more errors.
-
-        One is what a wrong heading would leak in, and the other is the `error` of `sounding`.
-        """
-        is_fitted = self.findings.calibration(sounding.receiver, sounding.tow).is_fitted
-        options, size = self.options, np.abs(sounding.field)
-        leak = np.zeros(size.shape)
-        stored = {k: float(place.get(k, np.nan)) for k in ("heading", "heading_h", "heading_error")}
-        degrees = (
-            stored["heading_error"] if options.heading_error is None else options.heading_error
-        )
-        for kind, pair in HORIZONTAL_PAIRS.items():
-            if not set(pair) <= set(sounding.components):
-                continue
-            if np.isnan(degrees):
-                self.unrated.add(sounding.receiver)
-            # H is turned by E's heading, so its own estimate shows how wrong that may be.
-            # Self-calibration counts that among its corrections.
-            apart = angle_difference(stored["heading_h"], stored["heading"])
-            apart = apart if kind == "H" and not is_fitted else 0.0
-            angle = np.radians(np.hypot(*np.nan_to_num([degrees, apart])))
-            at = [sounding.components.index(name) for name in pair]
-            leak[..., at] = min(angle, 1.0) * np.nan_to_num(size[..., at[::-1]])
-        noise = [
-            options.noise_floor_e if c[0] == "E" else options.noise_floor_h
-            for c in sounding.components
-        ]
-        systematic = np.sqrt((options.error_floor * size) ** 2 + leak**2 + sounding.error**2)
-        return np.fmax(np.fmax(sounding.sigma, noise), systematic)
+    def _leak(self, gather: Gather) -> np.ndarray:
+        receiver = self.estimates.receivers[gather.receiver]
+        degrees = self.options.heading_error
+        if degrees is None:
+            degrees = receiver.heading.used.error
+        has_pair = any(set(pair) <= set(gather.components) for pair in HORIZONTAL_PAIRS.values())
+        if np.isnan(degrees) and has_pair:
+            self.unrated.add(gather.receiver)
+        return heading_leak(gather, receiver, degrees)
 
 
 def _chosen(wanted: Sequence[str], known: list[str], kind: str) -> list[str]:
@@ -261,33 +221,3 @@ def _chosen(wanted: Sequence[str], known: list[str], kind: str) -> list[str]:
             f"There is no {kind} {unknown[0]}. Choose from {', '.join(known):.400}."
         )
     return [name for name in known if name in wanted or not wanted]
-
-
-def _read(name: str, tow: "xr.Dataset", place: "xr.Dataset") -> Sounding:
-    receiver = str(place["receiver"].item())
-    block = read_block(tow, receiver, f"Receiver {receiver}, tow {name}")
-    row = tow.sel(receiver=receiver)
-    easting, northing, depth = (float(place[key]) for key in ("easting", "northing", "depth"))
-    sources = antenna_of(row)
-    is_placed = np.isfinite([variable for key, variable in sources.items() if key != "time"]).all(
-        axis=0
-    )
-    block["field"][~(is_placed & np.isfinite(easting + northing + depth))] = COMPLEX_NAN
-    sources["offset"] = signed_offset(
-        sources["northing"] - northing, sources["easting"] - easting, tow.attrs["heading"]
-    )
-    sources["time"] = sources.pop("time")  # last, as in the files of earlier releases
-    return Sounding(
-        receiver,
-        name,
-        (easting, northing, depth),
-        x_heading(tow, place),
-        (float(row.get("x_dip", 0)), float(row.get("y_dip", 0))),
-        sources,
-        tow["frequency"].values.astype(float),
-        tow["component"].values.tolist(),
-        block["field"],
-        block["sigma"],
-        block["sigma"],
-        block["flags"],
-    )

@@ -3,19 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpucsem.conventions import COMPLEX_NAN, angle_difference, signed_offset, to_frame, wrap_heading
-from gpucsem.formats.sounding import Sounding
+from gpucsem.conventions import COMPLEX_NAN, angle_difference, to_frame, wrap_heading
+from gpucsem.data.gather import Gather, missing_arrays
+from gpucsem.data.track import Track
+from gpucsem.flags import DataFlag
 from gpucsem.spectra import resampling
-from gpucsem.timescale import from_datetime64
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-Sources = dict[str, np.ndarray]
 
 # How far a receiver's own antenna may be from the shared one, in m or degrees. Each limit changes
 # the field by well under 1 % at the offsets that are inverted.
@@ -27,18 +22,8 @@ _SAME_ANTENNA = {
     "dip": 2.0,
     "length": 5.0,
 }
+_RESAMPLED = (*_SAME_ANTENNA, "time")
 _CLEARANCE = 1.5  # spacings or antenna lengths, within which even the quintic cannot tell
-
-
-def antenna_of(tow: "xr.Dataset") -> Sources:
-    """Return the antenna's time, place and shape at each source, as `Sounding.sources` has them."""
-    defaults = {"dip": 0.0, "length": tow.attrs["dipole_length"]}
-    time = from_datetime64(tow["time"].values)
-    sources = {
-        key: np.zeros(time.shape) + np.asarray(tow.get(f"source_{key}", defaults.get(key)))
-        for key in _SAME_ANTENNA
-    }
-    return sources | {"time": time}
 
 
 class SharedTransmitters:
@@ -51,108 +36,105 @@ class SharedTransmitters:
     ----------
     centres : (n_transmitter,)
         Along the course from the origin, in m.
-    sources : dict of arrays (n_transmitter,)
-        NaN where the tow has too few stacks. The heading is that from the course.
+    track : Track
+        Over the transmitters, and NaN where the tow has too few stacks.
     """
 
-    def __init__(self, tow: "xr.Dataset", origin: tuple[float, float], spacing: float) -> None:
-        self.course = tow.attrs["heading"]
+    def __init__(self, tow: Track, origin: tuple[float, float], spacing: float) -> None:
+        self.course = tow.course
         self.origin = origin
         self.spacing = spacing
         self._bins = lru_cache(maxsize=8)(self._find_bins)
-        tracks = {key: np.atleast_2d(values) for key, values in antenna_of(tow).items()}
-        along = self._along(tracks)
+        along = np.atleast_2d(self._along(tow))
         known = along[np.isfinite(along)] if np.isfinite(along).any() else np.zeros(1)
         steps = np.arange(np.round(known.min() / spacing), np.round(known.max() / spacing) + 1)
         self.centres = spacing * steps
-        accounts = [
-            self._at_centres({key: values[row] for key, values in tracks.items()})
-            for row in range(len(along))
-        ]
-        self.sources = {
-            key: np.ma.median(
-                np.ma.masked_invalid([account[key] for account in accounts]), 0
-            ).filled(np.nan)
-            for key in tracks
-        }
+        accounts = [self._at_centres(tow.of_receiver(row)) for row in range(len(along))]
+        self._median = np.ma.median(np.ma.masked_invalid(accounts), axis=0).filled(np.nan)
+        columns = dict(zip(_RESAMPLED, self._median, strict=True))
+        columns["heading"] = wrap_heading(columns["heading"] + self.course)
+        self.track = Track(**columns, window=np.zeros(len(self.centres)), course=self.course)
 
-    def _along(self, sources: Sources) -> np.ndarray:
-        north = sources["northing"] - self.origin[1]
-        east = sources["easting"] - self.origin[0]
-        return to_frame(north, east, self.course)[0]
+    def _along(self, track: Track) -> np.ndarray:
+        easting, northing = self.origin
+        return to_frame(track.northing - northing, track.easting - easting, self.course)[0]
 
     def _find_bins(self, along: bytes) -> list[tuple[int, resampling.Bin]]:
         return list(resampling.bins(np.frombuffer(along), self.centres, self.spacing))
 
-    def _at_centres(self, sources: Sources) -> Sources:
-        """Pass one track through the weights that its data go through."""
-        given = {key: sources[key] for key in (*_SAME_ANTENNA, "time")}
-        given["heading"] = angle_difference(given["heading"], self.course)
-        rows = np.array(list(given.values()))
-        # Times and places are large, so the weights act on their differences from the first.
-        first = np.nan_to_num(np.fmin.reduce(rows, axis=1, initial=np.nan))[:, None]
-        rows, found = rows - first, np.full((len(rows), len(self.centres)), np.nan)
-        for number, used in self._bins(self._along(sources).tobytes()):
-            found[:, number] = rows[:, used.rows] @ used.weights
-        return dict(zip(given, found + first, strict=True))
+    def _at_centres(self, track: Track) -> np.ndarray:
+        """Pass one track through the weights that its data go through.
 
-    def resampled(self, sounding: Sounding, window_seconds: float) -> Sounding:
+        Returns the columns `_RESAMPLED` over the transmitters, with the heading from the course.
+        """
+        feathered = replace(track, heading=angle_difference(track.heading, self.course))
+        columns = np.array([getattr(feathered, name) for name in _RESAMPLED])
+        # Times and places are large, so the weights act on their differences from the first.
+        first = np.nan_to_num(np.fmin.reduce(columns, axis=1, initial=np.nan))[:, None]
+        differences = columns - first
+        resampled = np.full((len(columns), len(self.centres)), np.nan)
+        for number, used in self._bins(self._along(track).tobytes()):
+            resampled[:, number] = differences[:, used.rows] @ used.weights
+        return resampled + first
+
+    def resampled(self, gather: Gather) -> Gather:
         """Return one receiver's data at the shared transmitters, with NaN where that is unsafe.
 
-        `window_seconds` is the length of imported windows, which may overlap, or else 0.
+        Its `error` is systematic, and so is averaged.
         """
-        shape = (len(self.centres), sounding.field[0].size)
-        field = np.full(shape, COMPLEX_NAN)
-        sigma = np.full(shape, np.nan)
-        flags = np.zeros(shape, np.uint32)
-        error = np.zeros(shape)
-        old = [
-            a.reshape(len(sounding.field), -1)
-            for a in (sounding.field, sounding.sigma, sounding.flags, sounding.error)
-        ]
-        for number, used, columns in self._bins_by_gaps(sounding, np.isfinite(old[0])):
-            values, noise, bits, unapplied = (array[np.ix_(used.rows, columns)] for array in old)
-            correlation = np.eye(len(used.rows))
-            if window_seconds:
-                time = sounding.sources["time"][used.rows]
-                correlation = np.fmax(
-                    correlation, 1 - np.abs(time[:, None] - time) / window_seconds
-                )
-            at = (number, columns)
-            field[at], sigma[at] = resampling.combine(used, values, noise, correlation)
-            error[at] = np.abs(used.weights) @ unapplied / np.abs(used.weights).sum()
-            flags[at] = np.bitwise_or.reduce(bits[used.weights != 0])
+        arrays = missing_arrays((len(self.centres), *gather.field.shape[1:]), DataFlag(0))
+        error = np.zeros(arrays["field"].shape)
+        new = replace(gather, track=self.track, current=None, current_phase=None, error=error)
+        new = new.with_arrays(arrays)
+        field, sigma, flags, systematic = _by_source(gather)
+        new_field, new_sigma, new_flags, new_systematic = _by_source(new)
+        windows = gather.track.window[gather.track.window > 0]
+        window = float(np.median(windows)) if windows.size else 0.0
+        for number, used, columns in self._bins_by_gaps(gather.track, np.isfinite(field)):
+            rows, at = np.ix_(used.rows, columns), (number, columns)
+            correlation = _overlap(gather.track.time[used.rows], window)
+            combined = resampling.combine(used, field[rows], sigma[rows], correlation)
+            new_field[at], new_sigma[at] = combined
+            sizes = np.abs(used.weights)
+            new_systematic[at] = sizes @ systematic[rows] / sizes.sum()
+            new_flags[at] = np.bitwise_or.reduce(flags[rows][used.weights != 0])
+        new_field[np.isnan(new_field) | ~self._is_safe(gather)[:, None]] = COMPLEX_NAN
+        return new
 
-        sources = self.sources | {"heading": wrap_heading(self.sources["heading"] + self.course)}
-        north = sources["northing"] - sounding.position[1]
-        east = sources["easting"] - sounding.position[0]
-        sources["offset"] = signed_offset(north, east, self.course).round(6)
-        is_safe = np.abs(sources["offset"]) > _CLEARANCE * np.fmax(self.spacing, sources["length"])
-        account = self._at_centres(sounding.sources)
-        for key, limit in _SAME_ANTENNA.items():
-            is_safe &= np.abs(account[key] - self.sources[key]) <= limit
-        field[np.isnan(field) | ~is_safe[:, None]] = COMPLEX_NAN
-
-        field, sigma, flags, error = (
-            array.reshape(-1, *sounding.field.shape[1:]) for array in (field, sigma, flags, error)
-        )
-        return replace(
-            sounding, sources=sources, field=field, sigma=sigma, flags=flags, error=error
-        )
+    def _is_safe(self, gather: Gather) -> np.ndarray:
+        """Tell which transmitters are clear of a receiver, and where its own antenna was."""
+        distance = self.track.distance_from(gather.place).round(6)
+        is_clear = distance > _CLEARANCE * np.fmax(self.spacing, self.track.length)
+        apart = np.abs(self._at_centres(gather.track) - self._median)[: len(_SAME_ANTENNA)]
+        limits = np.array(list(_SAME_ANTENNA.values()))
+        return is_clear & (apart <= limits[:, None]).all(axis=0)
 
     def _bins_by_gaps(
-        self, sounding: Sounding, is_known: np.ndarray
+        self, track: Track, is_known: np.ndarray
     ) -> Iterator[tuple[int, resampling.Bin, np.ndarray]]:
         """Yield each bin, once for all columns of `is_known` that have the same gaps."""
-        along = self._along(sounding.sources)
+        along = self._along(track)
         patterns, labels = np.unique(is_known.T, axis=0, return_inverse=True)
         for label, known in enumerate(patterns):
             columns = np.flatnonzero(labels == label)
             for number, used in self._bins(np.where(known, along, np.nan).tobytes()):
                 yield number, used, columns
 
-    def unused(self, old: Sounding, new: Sounding) -> np.ndarray:
+    def unused(self, old: Gather, new: Gather) -> np.ndarray:
         """Tell which data of `old` have no resampled value at the transmitter nearest to them."""
-        steps = np.round(np.nan_to_num(self._along(old.sources) - self.centres[0]) / self.spacing)
+        steps = np.round(np.nan_to_num(self._along(old.track) - self.centres[0]) / self.spacing)
         nearest = np.clip(steps, 0, len(self.centres) - 1).astype(int)
         return np.isfinite(old.field) & np.isnan(new.field[nearest])
+
+
+def _by_source(gather: Gather) -> list[np.ndarray]:
+    """Return views of field, sigma, flags and error, with one row for each source."""
+    arrays = (gather.field, gather.sigma, gather.flags, gather.whole_error)
+    return [array.reshape(len(array), -1) for array in arrays]
+
+
+def _overlap(time: np.ndarray, window: float) -> np.ndarray:
+    """Return the correlation of the noise in windows of this length, at some times in s."""
+    if not window:
+        return np.eye(len(time))
+    return np.fmax(np.eye(len(time)), 1 - np.abs(time[:, None] - time) / window)

@@ -2,29 +2,29 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from gpucsem.conventions import COMPONENTS, course_over_ground, mean_heading
+from gpucsem.conventions import COMPONENTS, mean_heading
+from gpucsem.data.gather import Gather
+from gpucsem.data.labels import same_frequencies
 from gpucsem.errors import InputError
 from gpucsem.flags import DataFlag
 from gpucsem.formats.emgs import read_emgs
-from gpucsem.formats.gather import Gather
 from gpucsem.formats.mare2dem import emdata_gathers, read_emdata
 from gpucsem.geodesy import crs_name, projected_crs
 from gpucsem.location import Location, PathOrUrl
-from gpucsem.orientation.rotation import rotate_block
+from gpucsem.orientation.rotation import rotate
 from gpucsem.screening.continuity import FEWEST_FIXES
 from gpucsem.screening.findings import NOTE, Screening, to_attribute
-from gpucsem.screening.layout import Place, screen_crs, screen_places
+from gpucsem.screening.layout import screen_crs, screen_places
 from gpucsem.screening.track import screen_navigation
 from gpucsem.store import results
 from gpucsem.store.nodes import check_id
 from gpucsem.store.output import open_output
 from gpucsem.store.survey import NAVIGATION, digest
-from gpucsem.timescale import to_datetime64
+from gpucsem.store.tows import DIP_REFERENCE, own_variables
 from gpucsem.version import __version__
 
 log = logging.getLogger(__name__)
@@ -44,45 +44,43 @@ def ingest_emgs(
         raise InputError("Name one or more EMGS files, and then the results store.")
     locations = [Location(file) for file in files]
     tows: dict[str, dict[str, Gather]] = {}
+    surveys: dict[str, str] = {}
     screening = Screening(skip)
     for location in locations:
         with screening.listening():
-            gather = read_emgs(location)
+            gather, survey = read_emgs(location)
+        surveys.setdefault(gather.receiver, survey)
         tow = tows.setdefault(check_id(gather.tow, "tow"), {})
         if check_id(gather.receiver, "receiver") in tow:
             raise InputError(f"{location} repeats receiver {gather.receiver} on tow {gather.tow}.")
         other = next(iter(tow.values()), gather)
-        same = other.frequency.shape == gather.frequency.shape
-        if not same or not np.allclose(other.frequency, gather.frequency, rtol=1e-6):
+        if not same_frequencies(other.frequency, gather.frequency):
             raise InputError(f"{location} has other frequencies than the rest of tow {gather.tow}.")
         tow[gather.receiver] = gather
     ids = sorted({receiver for tow in tows.values() for receiver in tow})
-    tows = {name: _screened(gathers, screening) for name, gathers in tows.items()}
-    _store(url, "emgs", locations, [], tows, ids, crs, overwrite, screening)
+    for gathers in tows.values():
+        _screen(gathers, screening)
+    _store(url, "emgs", surveys[ids[0]], locations, [], tows, ids, crs, overwrite, screening)
 
 
-def _screened(gathers: dict[str, Gather], screening: Screening) -> dict[str, Gather]:
+def _screen(gathers: dict[str, Gather], screening: Screening) -> None:
     """Check a tow's navigation as each receiver has it, and flag the data of bad fixes."""
-    screened = {}
-    for name, gather in gathers.items():
-        subject, found = f"Tow {gather.tow}", screening.aside()
-        fixes = dict(zip(NAVIGATION, [gather.time, *gather.source.T], strict=True))
-        flags = np.full(len(gather.time), DataFlag.DOUBTFUL_NAVIGATION, np.uint32)
-        if np.isfinite(gather.time + gather.source.sum(axis=1)).sum() < FEWEST_FIXES:
-            screened[name] = gather
+    for number, (name, gather) in enumerate(gathers.items()):
+        track, of_receiver = gather.track, screening.aside()
+        if (track.known & np.isfinite(track.time)).sum() < FEWEST_FIXES:
             continue
-        sifted = screen_navigation(fixes, subject, found)
-        flags[sifted.rows] = 0
+        fixes = {key: getattr(track, key) for key in NAVIGATION}
+        sifted = screen_navigation(fixes, f"Tow {gather.tow}", of_receiver)
+        is_doubtful = np.ones(len(track.time), bool)
+        is_doubtful[sifted.rows] = False
         for start, stop in sifted.doubtful_spans:
-            flags[(gather.time >= start) & (gather.time <= stop)] = DataFlag.DOUBTFUL_NAVIGATION
-        if screen_places(None, {name: Place(*gather.position)}, {gather.tow: sifted}, found):
-            flags[:] = DataFlag.DOUBTFUL_NAVIGATION
-        found.findings = [
-            finding for finding in found.findings if finding.level != NOTE or not screened
-        ]
-        screening.join(found)
-        screened[name] = replace(gather, flags=flags)
-    return screened
+            is_doubtful |= (track.time >= start) & (track.time <= stop)
+        if screen_places(None, {name: gather.place}, {gather.tow: sifted}, of_receiver):
+            is_doubtful[:] = True
+        gather.flags[is_doubtful] |= int(DataFlag.DOUBTFUL_NAVIGATION)
+        if number:  # the first receiver has told of the choices that were made
+            of_receiver.findings = [f for f in of_receiver.findings if f.level != NOTE]
+        screening.join(of_receiver)
 
 
 def ingest_mare2dem(
@@ -111,12 +109,26 @@ def ingest_mare2dem(
     options = [water_conductivity, column, encoding]
     tows = {gathers[0].tow: tow}
     crs = crs or data.crs
-    _store(url, "mare2dem", [location], options, tows, list(tow), crs, overwrite, screening, fixed)
+    name = location.name.rpartition(".")[0]
+    _store(
+        url,
+        "mare2dem",
+        name,
+        [location],
+        options,
+        tows,
+        list(tow),
+        crs,
+        overwrite,
+        screening,
+        fixed,
+    )
 
 
 def _store(
     url: PathOrUrl,
     kind: str,
+    survey: str,
     inputs: list[Location],
     options: list[Any],
     tows: dict[str, dict[str, Gather]],
@@ -130,7 +142,7 @@ def _store(
     if crs:
         projected_crs(crs)
     receivers = [next(tow[name] for tow in tows.values() if name in tow) for name in ids]
-    easting, northing, depth = np.array([gather.position for gather in receivers]).T
+    easting, northing, depth = np.array([gather.place for gather in receivers]).T
     screen_crs(crs, easting, northing, screening)
     screening.conclude()
     options = [*options, *screening.skip]
@@ -148,7 +160,7 @@ def _store(
             output.build / "receivers", {k: (["receiver"], v) for k, v in table.items()}, {}
         )
         attributes = {
-            "name": receivers[0].survey,
+            "name": survey,
             "water_conductivity": float(np.median([g.water_conductivity for g in receivers])),
             "history": [f"gpucsem {__version__} ingest {kind}"],
             "job": job,
@@ -168,47 +180,30 @@ def _write_tow(
     ids, members = list(headings), list(gathers.values())
     components = [c for c in COMPONENTS if any(c in gather.components for gather in members)]
     frequency = members[0].frequency
-    shape = (max(len(gather.time) for gather in members), len(frequency), len(components))
-    variables: dict[str, Any] = {}
-    for row, receiver in enumerate(ids):
-        gather = gathers.get(receiver)
-        if not gather:
-            continue
-        place = zip(results.SOURCE_COORDINATES, [gather.time, *gather.source.T], strict=True)
-        own_variables = {key: (["source"], values) for key, values in place} | dict(gather.extras)
-        if np.isfinite(gather.current).any():
-            own_variables["current"] = (["source", "frequency"], gather.current)
-        for key, (dimensions, values) in own_variables.items():
-            if key not in variables:
-                padded = np.full((len(ids), *shape[: len(dimensions)]), np.nan)
-                variables[key] = (["receiver", *dimensions], padded)
-            variables[key][1][(row, *map(slice, np.shape(values)))] = values
-    variables |= {
-        "time": (["receiver", "source"], to_datetime64(variables["time"][1])),
+    shape = (max(len(gather.field) for gather in members), len(frequency), len(components))
+    variables = {
+        **own_variables([gathers.get(receiver) for receiver in ids], shape[0]),
         "receiver": (["receiver"], ids),
         "frequency": (["frequency"], frequency),
         "component": (["component"], components),
     }
-    courses = [course_over_ground(g.time, *g.source[:, [0, 1, 3]].T) for g in members]
-    attributes = {"heading": mean_heading(courses), "dipole_length": members[0].dipole_length}
-    results.create_tow(root, name, variables, attributes | {"frame": "receiver"} | fixed)
+    attributes = {
+        "heading": mean_heading([gather.track.course for gather in members]),
+        "dipole_length": float(np.median(members[0].track.length)),
+        "frame": "receiver",
+        DIP_REFERENCE: members[0].track.dip_is_from.value,
+    }
+    results.create_tow(root, name, variables, attributes | fixed)
 
     for row, receiver in enumerate(ids):
         block = results.empty_block(shape, DataFlag.NOT_RECORDED)
-        of_receiver = gathers.get(receiver)
-        if of_receiver:
-            at = (
-                slice(len(of_receiver.time)),
-                slice(None),
-                [components.index(c) for c in of_receiver.components],
-            )
-            block["field"][at] = of_receiver.field
-            block["sigma"][at] = of_receiver.sigma
-            block["flags"][np.isfinite(block["field"])] = 0
-            if of_receiver.flags is not None:
-                block["flags"][: len(of_receiver.flags)] |= of_receiver.flags[:, None, None]
+        gather = gathers.get(receiver)
+        if gather:
             # Each file may be turned to its own line, but a receiver has one frame.
-            turn = headings[receiver] - of_receiver.heading
+            turn = headings[receiver] - gather.heading
             if abs(turn) > 0:
-                rotate_block(block, components, turn)
+                rotate(gather, gather.components, turn)
+            columns = [components.index(component) for component in gather.components]
+            for key, values in gather.arrays.items():
+                block[key][: len(values), :, columns] = values
         results.write_block(root, name, row, block)

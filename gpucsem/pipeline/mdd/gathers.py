@@ -11,7 +11,7 @@ from gpucsem.earth import wire
 from gpucsem.earth.fields import Earth, layered_fields
 from gpucsem.earth.layered import HORIZONTAL
 from gpucsem.execution.runner import Runner
-from gpucsem.flags import DOUBTFUL
+from gpucsem.flags import UNUSABLE
 from gpucsem.pipeline.background import chosen_input, level_geometry, trusted_horizontals
 from gpucsem.pipeline.mdd.array import find_array
 from gpucsem.pipeline.mdd.sources import SourceLine, SourcePlan
@@ -126,7 +126,7 @@ class Summation:
                 is_there = is_there & is_finite[..., _E, _Y] & is_finite[..., _H, _X]
             present[:, block_nodes] = is_there.sum(axis=1).T
             doubted[:, block_nodes] = (
-                (block["flags"] & int(DOUBTFUL) > 0).any(axis=(3, 4)).sum(axis=1).T
+                (block["flags"] & int(UNUSABLE) > 0).any(axis=(3, 4)).sum(axis=1).T
             )
             for f in range(n_frequency):
                 observed, sigma = block["field"][:, :, f], block["sigma"][:, :, f]

@@ -10,6 +10,7 @@ import xarray as xr
 from gpucsem.backend import Backend
 from gpucsem.config import Settings
 from gpucsem.conventions import COMPLEX_NAN, skin_depth, to_frame
+from gpucsem.data.labels import distinct_frequencies
 from gpucsem.earth import wire
 from gpucsem.errors import InputError
 from gpucsem.execution.runner import Runner, Work
@@ -56,8 +57,8 @@ class LineMdd:
         self.cover = settings.earth.seabed_conductivity or 1.0
         self.passages = find_passages(tows, table, settings.mdd.max_crossline)
         used = {name for passage in self.passages for name in passage.tows}
-        every = np.sort(np.concatenate([tows[name]["frequency"].values for name in used]))
-        self.frequency = every[np.append(True, np.diff(np.log(every)) > 1e-4)].astype(float)
+        every = np.concatenate([tows[name]["frequency"].values for name in used])
+        self.frequency = distinct_frequencies(every)
         reach = farthest_offset(self.frequency[0], self.cover)
         self.offset = _PROFILE_STEP * np.arange(
             -(reach // _PROFILE_STEP), reach // _PROFILE_STEP + 1

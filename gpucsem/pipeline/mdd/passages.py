@@ -7,11 +7,13 @@ import numpy as np
 import xarray as xr
 
 from gpucsem.conventions import COMPLEX_NAN, angle_difference, to_frame
+from gpucsem.data.labels import same_frequency
 from gpucsem.earth import wire
+from gpucsem.earth.geometry import is_known, offset_of, over_flat_seabed
 from gpucsem.errors import InputError
-from gpucsem.flags import DOUBTFUL
+from gpucsem.flags import UNUSABLE
 from gpucsem.pipeline.background import antenna_geometry, trusted_horizontals
-from gpucsem.self_calibration.passages import Track
+from gpucsem.store.tows import place_of, track_of
 from gpucsem.wavefield.line.fit import LineGather
 
 _PARALLEL = 15.0  # degrees between the tows of one line
@@ -64,7 +66,7 @@ def find_passages(
             passages.append(LinePassage(receiver, line.name, line.heading, tuple(parallel)))
             over = [name for name in over if name not in parallel]
     if not passages:
-        nearest = min(min(set_aside.values(), default=np.inf) for set_aside in aside.values())
+        nearest = min(min(distances.values(), default=np.inf) for distances in aside.values())
         raise InputError(
             f"--mode line needs a tow that passes within {max_crossline:g} m of a receiver"
             + (f", and the nearest is {nearest:.0f} m aside" if np.isfinite(nearest) else "")
@@ -76,7 +78,7 @@ def find_passages(
 def _distance_aside(tow: xr.Dataset, table: xr.Dataset) -> dict[str, float]:
     """Return how far beside the tow each receiver lies, where the antenna comes nearest."""
     geometry = antenna_geometry(tow, table, tow.attrs["heading"])
-    offset = np.hypot(geometry[..., wire.NORTH], geometry[..., wire.EAST])
+    offset = offset_of(geometry)
     nearest = np.nan_to_num(offset, nan=np.inf).argmin(axis=1)
     return {
         name: abs(geometry[row, nearest[row], wire.EAST])
@@ -117,26 +119,26 @@ def read_passage(
     passage: LinePassage, tows: Mapping[str, xr.Dataset], table: xr.Dataset, frequency: np.ndarray
 ) -> Heard:
     """Join the nearest tow with those that reach offsets which it does not."""
-    depth = float(table["depth"].sel(receiver=passage.receiver))
+    place = place_of(table, passage.receiver)
     parts: list[list[tuple[np.ndarray, ...]]] = [[] for _ in frequency]
     covered: list[set[int]] = [set() for _ in frequency]
     flags = np.zeros(len(frequency), np.uint32)
     n_doubtful = 0
     for name in passage.tows:
         tow = tows[name].sel(receiver=[passage.receiver])
-        geometry = _geometry(tow, table, passage.heading, depth)
-        known = np.isfinite(geometry).all(axis=1)
+        geometry = over_flat_seabed(track_of(tow).of_receiver(0), place, passage.heading)
+        known = is_known(geometry)
         bins = np.floor(geometry[known, wire.NORTH] / _COVERAGE_BIN).astype(int)
         if not any(_adds_offsets(bins, span) for span in covered):
             continue
         block = trusted_horizontals(tow, f"Receiver {passage.receiver}, tow {name}")
         field, sigma, own_flags = (block[key][0, known] for key in ("field", "sigma", "flags"))
         field = _turned(field, angle_difference(passage.heading, tow.attrs["heading"]))
-        n_doubtful += int((own_flags & int(DOUBTFUL) > 0).any(axis=(1, 2, 3)).sum())
+        n_doubtful += int((own_flags & int(UNUSABLE) > 0).any(axis=(1, 2, 3)).sum())
         steps = np.diff(np.sort(geometry[known, wire.NORTH]))
         step = np.full(len(bins), max(np.median(steps), 1.0) if steps.size else np.inf)
-        for column, f in enumerate(_nearest_columns(frequency, tow["frequency"].values)):
-            flags[f] |= np.bitwise_or.reduce(own_flags[:, column], axis=None) & int(DOUBTFUL)
+        for column, f in np.argwhere(same_frequency(tow["frequency"].values[:, None], frequency)):
+            flags[f] |= np.bitwise_or.reduce(own_flags[:, column], axis=None) & int(UNUSABLE)
             heard = np.isfinite(field[:, column]).any(axis=(1, 2))
             if _adds_offsets(bins[heard], covered[f]):
                 covered[f] |= set(bins[heard].tolist())
@@ -145,24 +147,12 @@ def read_passage(
     for f, part in enumerate(parts):
         if part:
             geometry, field, sigma, step = map(np.concatenate, zip(*part, strict=True))
-            gathers[f] = LineGather(geometry, field, sigma, step, float(frequency[f]), depth)
+            gathers[f] = LineGather(geometry, field, sigma, step, float(frequency[f]), place.depth)
     return Heard(gathers, flags, n_doubtful)
-
-
-def _nearest_columns(frequency: np.ndarray, available: np.ndarray) -> np.ndarray:
-    return np.abs(np.log(frequency / available[:, None])).argmin(axis=1)
 
 
 def _adds_offsets(bins: np.ndarray, covered: set[int]) -> bool:
     return len(set(bins.tolist()) - covered) > _WORTH_ADDING * len(covered)
-
-
-def _geometry(tow: xr.Dataset, table: xr.Dataset, heading: float, depth: float) -> np.ndarray:
-    """Return one receiver's view of the antenna, in the plane of the seabed at it."""
-    (geometry,) = antenna_geometry(tow, table, heading)
-    track = Track(geometry, np.zeros(len(geometry)), tow.attrs["heading"] - heading)
-    dip_is_measured = bool(np.nan_to_num(geometry[:, wire.DIP]).any())
-    return track.over_flat_seabed(depth, dip_is_measured).geometry
 
 
 def _turned(field: np.ndarray, degrees: float) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpucsem.conventions import COMPLEX_NAN
-from gpucsem.descriptions import attributes_of
+from gpucsem.data.descriptions import attributes_of
 from gpucsem.flags import MOSTLY_ERROR_SHARE, DataFlag, flag_attributes
 from gpucsem.location import Location
 from gpucsem.store import nodes

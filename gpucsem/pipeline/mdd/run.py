@@ -7,12 +7,14 @@ from gpucsem.errors import InputError, SettingsError
 from gpucsem.execution.runner import Runner
 from gpucsem.location import PathOrUrl
 from gpucsem.pipeline.background import chosen_input
-from gpucsem.pipeline.findings import SurveyFindings, warn_of_unapplied
+from gpucsem.pipeline.findings import warn_of_unapplied
 from gpucsem.pipeline.mdd.line import LineMdd
 from gpucsem.pipeline.mdd.summed import SummedMdd
 from gpucsem.pipeline.process.edits import require_applied
 from gpucsem.pipeline.screen_results import recall_warnings
+from gpucsem.self_calibration.unapplied import notable_unapplied
 from gpucsem.store import nodes, results
+from gpucsem.store.estimates import read_estimates
 from gpucsem.store.output import open_output
 from gpucsem.store.survey import digest
 from gpucsem.version import __version__
@@ -53,7 +55,7 @@ def run_mdd(
             log.warning("%s", warning)
         store.copy_tables(output.build)
         highest = max(float(tow["frequency"].max()) for tow in tows.values())
-        unapplied = SurveyFindings.read(store).unapplied(highest)
+        unapplied = notable_unapplied(read_estimates(store), highest)
         warn_of_unapplied(store, unapplied, "The response carries those errors, partly unstated.")
         kept = store.passed_on(f"gpucsem {__version__} mdd {store.root}")
         output.commit("results", kept | {"mdd": used, "job": job})

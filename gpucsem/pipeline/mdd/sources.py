@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from gpucsem.conventions import angle_difference, to_frame
+from gpucsem.data.labels import same_frequencies
 from gpucsem.errors import InputError
 from gpucsem.pipeline.mdd.array import USE_LINE_MODE, ReceiverArray
 from gpucsem.wavefield.synthesis import aperture_weights, line_weights, trapezoid_weights
@@ -136,7 +137,7 @@ class SourcePlan:
             problem = "has source positions of its own for each receiver"
         elif abs(angle_difference(turn, 0, 180 if is_2d else 90)) > _PARALLEL:
             problem = "does not run along the receivers"
-        elif not np.array_equal(data["frequency"], self.frequency):
+        elif not same_frequencies(data["frequency"].values, self.frequency):
             problem = "has other frequencies than the first tow"
         elif not needed <= set(data["component"].values.tolist()):
             problem = f"lacks one of {', '.join(sorted(needed))}"

@@ -5,13 +5,14 @@ They act on stacks as those are read, so the stored stacks stay as they were rec
 
 import logging
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from gpucsem.config import Edit, Settings
 from gpucsem.conventions import COMPLEX_NAN, HORIZONTAL_PAIRS, angle_difference, wrap_heading
+from gpucsem.data.estimates import UNKNOWN, Measure, ReceiverEstimate
 from gpucsem.errors import SettingsError
 from gpucsem.flags import DataFlag, ReceiverFlag
 from gpucsem.store.results import Block
@@ -129,44 +130,30 @@ class Edits:
         if labels.receiver in self.headings or labels.receiver in self.clocks:
             block["flags"] |= int(DataFlag.EDITED)
 
-    def override(self, rows: Mapping[str, dict[str, Any]]) -> None:
-        """Put the stated headings and clocks into the receiver table, beside the data's own."""
-        for name, edit in self.headings.items():
-            row = rows[name]
-            heading = float(wrap_heading(edit.heading))
-            found, error = float(row["heading"]), float(row["heading_error"])
-            if abs(angle_difference(found, heading)) > _HEADING_TOLERANCE + 3 * np.nan_to_num(
-                error
-            ):
-                log.warning(
-                    "Receiver %s: an edit sets its heading to %.1f°, but the data give "
-                    "%.1f ± %.1f°.",
-                    name,
-                    heading,
-                    found,
-                    error,
-                )
-            row["estimated_heading"], row["heading"] = found, heading
-            row["heading_error"] = np.nan if edit.heading_error is None else edit.heading_error
-            row["flags"] = _reflagged(row, _ABOUT_HEADING, ReceiverFlag.EDITED_HEADING)
-        for name, edit in self.clocks.items():
-            row = rows[name]
+    def override(self, name: str, receiver: ReceiverEstimate) -> ReceiverEstimate:
+        """Put a stated heading and clock into a receiver's row, beside the data's own."""
+        flags = receiver.flags
+        heading, clock = receiver.heading, receiver.clock
+        if name in self.headings:
+            edit, found = self.headings[name], heading.used
+            stated = float(wrap_heading(edit.heading))
+            apart = Measure(angle_difference(found.value, stated), np.nan_to_num(found.error))
+            if apart.exceeds(_HEADING_TOLERANCE, 3):
+                text = "Receiver %s: an edit sets its heading to %.1f°, but the data give %.1f°."
+                log.warning(text, name, stated, found.value)
+            error = np.nan if edit.heading_error is None else edit.heading_error
+            heading = replace(heading, used=Measure(stated, error), estimated=found.value)
+            flags = flags & ~_ABOUT_HEADING | ReceiverFlag.EDITED_HEADING
+        if name in self.clocks:
+            offset = self.clocks[name].clock_offset
             # The fit saw phases that the stated offset had been removed from.
-            left = float(row["clock_offset"])
-            error = float(row["clock_offset_error"])
-            row["estimated_clock_offset"] = left + np.float64(edit.clock_offset)
-            if abs(left) > _CLOCK_TOLERANCE + 3 * error:
-                log.warning(
-                    "Receiver %s: an edit sets its clock offset to %.4f s, but the data give "
-                    "%.4f s.",
-                    name,
-                    edit.clock_offset,
-                    row["estimated_clock_offset"],
-                )
-            row["clock_offset"] = edit.clock_offset
-            for key in ("clock_offset_error", "clock_drift", "clock_drift_error"):
-                row[key] = np.nan
-            row["flags"] = _reflagged(row, _ABOUT_CLOCK, ReceiverFlag.EDITED_CLOCK)
+            estimated = clock.offset.value + offset
+            if clock.offset.exceeds(_CLOCK_TOLERANCE, 3):
+                text = "Receiver %s: an edit sets its clock offset to %.4f s, not the data's %.4f."
+                log.warning(text, name, offset, estimated)
+            clock = replace(clock, offset=Measure(offset), drift=UNKNOWN, estimated=estimated)
+            flags = flags & ~_ABOUT_CLOCK | ReceiverFlag.EDITED_CLOCK
+        return replace(receiver, heading=heading, clock=clock, flags=flags)
 
 
 def describe(edit: Edit) -> str:
@@ -273,7 +260,3 @@ def _mute(block: Block, chosen: np.ndarray) -> None:
     block["field"][chosen] = COMPLEX_NAN
     block["sigma"][chosen] = np.nan
     block["flags"][chosen] |= int(DataFlag.MUTED)
-
-
-def _reflagged(row: Mapping[str, Any], settled: ReceiverFlag, added: ReceiverFlag) -> np.uint32:
-    return np.uint32(int(row["flags"]) & ~int(settled) | int(added))

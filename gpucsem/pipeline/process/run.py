@@ -126,7 +126,7 @@ def _stage_for_results(
 
     stacked = Stacked(store, settings.input)
     earlier = store.attributes.get("settings") or {}
-    is_finished = set(stacked.frames().values()) == {"tow"}
+    is_finished = all(tow.is_oriented for tow in stacked.tows)
     if is_finished and settings.edits and used["edits"] != recorded_edits(store.attributes):
         stacks = store.kept_stacks()
         if stacks is None:
@@ -143,8 +143,8 @@ def _stage_for_results(
     stage = CorrectingStage(stacked, settings)
     applied = {
         "input": used["input"],
-        "clock": used["clock"] | {"apply": "clock" in stage.parts},
-        "calibration": {"apply": sorted(stage.parts - {"clock"})},
+        "clock": used["clock"] | {"apply": stage.parts.clock},
+        "calibration": {"apply": sorted(stage.parts.of_calibration)},
     }
     return stage, earlier | applied
 

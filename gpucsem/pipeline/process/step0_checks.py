@@ -1,14 +1,16 @@
 """Screen a survey's metadata and navigation, and plan the stacks. No recording is read yet."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from gpucsem.config import ScreeningSettings, Settings
 from gpucsem.conventions import COMPONENTS
-from gpucsem.errors import InputError, SettingsError
+from gpucsem.data.track import Place
+from gpucsem.errors import InputError
 from gpucsem.execution.runner import UNREADABLE, cause_of
 from gpucsem.location import concurrently
+from gpucsem.pipeline.exclusions import without
 from gpucsem.pipeline.process.edits import Edits, Labels
 from gpucsem.pipeline.process.step1_source import TowPlan, plan_tow
 from gpucsem.pipeline.process.step2_recording import (
@@ -19,23 +21,12 @@ from gpucsem.pipeline.process.step2_recording import (
 from gpucsem.screening import Screening, period
 from gpucsem.screening.clocks import screen_clock_checks
 from gpucsem.screening.fixes import SiftedFixes
-from gpucsem.screening.layout import Place, screen_places
+from gpucsem.screening.layout import screen_places
 from gpucsem.screening.recordings import screen_overlap, screen_response
 from gpucsem.store.survey import Receiver, Survey, Tow
 from gpucsem.timescale import to_continuous, to_unix
 
 _CURRENT_PROBES = (0.25, 0.5, 0.75)  # of the way through a tow
-
-
-def without(ids: Sequence[str], excluded: Sequence[str], kind: str) -> list[str]:
-    """Apply `input.exclude_receivers` or `input.exclude_tows`."""
-    unknown = sorted(set(excluded) - set(ids))
-    if unknown:
-        raise SettingsError(f"input.exclude_{kind} lists {unknown[0]}, which is not in the input.")
-    kept = [name for name in ids if name not in excluded]
-    if not kept:
-        raise InputError(f"The input has no {kind} to process.")
-    return kept
 
 
 def screening_for(survey: Survey, settings: Settings, quiet: bool = False) -> Screening:

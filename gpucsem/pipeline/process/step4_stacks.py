@@ -16,14 +16,12 @@ from gpucsem.flags import DataFlag, ReceiverFlag, flag_names
 from gpucsem.location import Location, concurrently
 from gpucsem.pipeline.process.doubts import Diagnosis, Doubt, from_numbers
 from gpucsem.pipeline.process.stacker import CHAINED_TOWS, DROPPED_AS, MEASURED, Stacker
-from gpucsem.pipeline.process.step0_checks import CheckedSurvey, screening_for, without
+from gpucsem.pipeline.process.step0_checks import CheckedSurvey, screening_for
 from gpucsem.pipeline.process.step1_source import Source, TowPlan
 from gpucsem.pipeline.process.step3_windows import stack_in_slabs
 from gpucsem.screening import Screening
 from gpucsem.store import results
 from gpucsem.store.survey import Receiver, Survey
-
-__all__ = ["StackingStage", "report_dead", "stack_receiver", "without"]
 
 log = logging.getLogger(__name__)
 

@@ -13,19 +13,17 @@ import numpy as np
 
 from gpucsem.backend import Backend
 from gpucsem.config import Settings
+from gpucsem.data.estimates import HeadingEvidence, ReceiverEstimate, SurveyEstimates
+from gpucsem.data.gather import usable
 from gpucsem.execution.runner import Runner, Work
 from gpucsem.orientation.estimate import gamma_evidence
 from gpucsem.orientation.passage import Passage
-from gpucsem.pipeline.process.stacked import Stacked, passage_on, unclipped
+from gpucsem.pipeline.process.stacked import Stacked
 from gpucsem.self_calibration import passages, together
 from gpucsem.self_calibration.alone import fit_alone
-from gpucsem.self_calibration.findings import (
-    Findings,
-    Misfits,
-    is_explained,
-    measure_misfits,
-    survey_findings,
-)
+from gpucsem.self_calibration.estimates import estimate_receiver, estimate_tow, estimate_water
+from gpucsem.self_calibration.judgement import Judgement, is_explained, judge
+from gpucsem.self_calibration.misfit import Misfits, measure_misfits
 from gpucsem.self_calibration.passages import Passages
 from gpucsem.self_calibration.start import blank_fit
 from gpucsem.self_calibration.state import ReceiverFit
@@ -43,14 +41,10 @@ _FITTED_ARRAYS = ("field", "sigma", "flags")
 
 @dataclass(frozen=True)
 class SurveyCalibration:
-    """`rows` has the receivers that could be calibrated, and `shared` the tows' and the water's.
+    """Of the receivers that could be calibrated. `stray` covers the others too."""
 
-    `stray` (n_receiver, n_tow, 2) marks the passages that contradict the others.
-    """
-
-    rows: dict[str, dict[str, Any]]
-    shared: dict[str, Any]
-    stray: np.ndarray
+    estimates: SurveyEstimates
+    evidence: dict[str, HeadingEvidence]
 
 
 def calibrate(
@@ -90,9 +84,9 @@ def calibrate(
                 lambda n, *batch: f"{stacked.name_batch(*batch)}, round {n}",
             )
 
-    rows = {}
-    stray = np.zeros((len(stacked.ids), n_tow, 2), bool)
-    votes = np.zeros(n_tow)
+    receivers: dict[str, ReceiverEstimate] = {}
+    evidence: dict[str, HeadingEvidence] = {}
+    witnesses = _Witnesses(stacked)
     for batch in batches:
         first = runner.outcome(_FITTED, *batch)
         last = _load_states(journal, number, batch)
@@ -104,18 +98,38 @@ def calibrate(
             misfits = _of(Misfits, state)
             if is_explained(fit, misfits):
                 name = stacked.ids[data["number"]]
-                found = Findings(fit, eliminated, covariance, misfits)
-                rows[name] = found.row(stacked.given[name], settings.orientation)
-                rows[name] |= {key: data[key] for key in ("bin_heading", "misfit")}
-                strays = found.stray_passages()
-                stray[data["number"], fit.passages.tow] = strays
-                wholly = strays.any(axis=1) & (strays | ~found.sound).all(axis=1)
-                votes[fit.passages.tow] += np.where(wholly, -1, 1)
-    if not rows:
+                judged = judge(fit, eliminated, covariance, misfits)
+                place, given = stacked.places[name], stacked.given[name]
+                receivers[name] = estimate_receiver(judged, place, given, settings.orientation)
+                evidence[name] = _of(HeadingEvidence, data)
+                witnesses.hear(data["number"], judged)
+    if not receivers:
         return None
-    # A tow that most of its witnesses contradict is in doubt for the other receivers too.
-    stray[:, votes < 0] = True
-    return SurveyCalibration(rows, survey_findings(shared, covariance, stacked.conductivity), stray)
+    tows = {tow.name: estimate_tow(shared, covariance, n) for n, tow in enumerate(stacked.tows)}
+    water = estimate_water(shared, covariance, stacked.store.water_conductivity)
+    estimates = SurveyEstimates(receivers, tows, water, stacked.components, witnesses.stray())
+    return SurveyCalibration(estimates, evidence)
+
+
+class _Witnesses:
+    """Collects what each receiver says of the tows that it has fitted."""
+
+    def __init__(self, stacked: Stacked) -> None:
+        self.ids = stacked.ids
+        self.tows = [tow.name for tow in stacked.tows]
+        self.is_stray = np.zeros((len(self.ids), len(self.tows), 2), bool)
+        self.votes = np.zeros(len(self.tows))
+
+    def hear(self, number: int, judged: Judgement) -> None:
+        tows, stray = judged.fit.passages.tow, judged.stray
+        self.is_stray[number, tows] = stray
+        wholly = stray.any(axis=1) & (stray | ~judged.sound).all(axis=1)
+        self.votes[tows] += np.where(wholly, -1, 1)
+
+    def stray(self) -> frozenset[tuple[str, str, str]]:
+        """A tow that most of its witnesses contradict is in doubt for the other receivers too."""
+        is_stray = self.is_stray | (self.votes < 0)[:, None]
+        return frozenset((self.ids[r], self.tows[t], "EH"[k]) for r, t, k in np.argwhere(is_stray))
 
 
 def _closest_approaches(stacked: Stacked) -> tuple[np.ndarray, np.ndarray]:
@@ -124,13 +138,8 @@ def _closest_approaches(stacked: Stacked) -> tuple[np.ndarray, np.ndarray]:
     for column, tow in enumerate(stacked.tows):
         for row, name in enumerate(stacked.ids):
             if name in tow.rows and name not in stacked.failures:
-                east, north = (
-                    tow.group.of_receiver(key, tow.rows[name]) - place
-                    for key, place in zip(
-                        ("source_easting", "source_northing"), stacked.places[name], strict=False
-                    )
-                )
-                distance[row, column] = np.fmin.reduce(east**2 + north**2, initial=np.inf) ** 0.5
+                offset = tow.track_at(name).distance_from(stacked.places[name])
+                distance[row, column] = np.fmin.reduce(offset, initial=np.inf)
     return distance, np.array([tow.course for tow in stacked.tows])
 
 
@@ -145,11 +154,11 @@ class _Reader:
 
     def read(
         self, number: int, failures: dict[str, str]
-    ) -> tuple[ReceiverFit, dict[str, np.ndarray]] | None:
+    ) -> tuple[ReceiverFit, HeadingEvidence] | None:
         """Return a blank fit, and the Γ sums' evidence from the same passages."""
         name = self.stacked.ids[number]
         place = self.stacked.places[name]
-        water = self.stacked.conductivity
+        water = self.stacked.store.water_conductivity
         chosen: list[Passages] = []
         whole: list[Passage] = []
         reach = np.nan
@@ -157,26 +166,23 @@ class _Reader:
             if len(chosen) >= passages.PASSAGES and not self.duties[number, index]:
                 continue
             tow = self.stacked.tows[index]
-            track = tow.track(name, place)
-            if np.nanmin(track.offset) > reach:
+            offset = tow.track_at(name).distance_from(place)
+            if np.nanmin(offset) > reach:
                 continue
-            ((_, block),) = tow.read([name], failures, _FITTED_ARRAYS)
-            field, sigma = unclipped(block, tow.components)
-            heard = track.known & np.isfinite(field).any(axis=(1, 2))
-            nearest = track.offset[heard].min(initial=np.inf)
+            (gather,) = self.stacked.read(tow, [name], failures, _FITTED_ARRAYS)
+            has_data = np.isfinite(usable(gather.field, gather.flags)).any(axis=(1, 2))
+            nearest = offset[gather.track.known & has_data].min(initial=np.inf)
             if nearest > passages.FARTHEST_TOW:
                 continue
             own_reach = reach if chosen else passages.reach_for(nearest)
-            flat = track.over_flat_seabed(place[2], "source_dip" in tow.group)
-            arrays = (tow.frequency, field, sigma)
-            found = passages.choose_stacks(index, flat, *arrays, own_reach, len(chosen))
-            if found:
-                chosen.append(found)
+            thinned = passages.choose_stacks(index, gather, own_reach, len(chosen))
+            if thinned:
+                chosen.append(thinned)
                 reach = own_reach
                 if len(whole) < passages.PASSAGES:
-                    whole.append(passage_on(tow, track, block, (water, place[2])))
+                    whole.append(Passage.of(gather))
         chosen.sort(key=lambda passage: passage.offset.min())
-        fit = blank_fit(Passages.joined(chosen), place[2], water) if chosen else None
+        fit = blank_fit(Passages.joined(chosen), place.depth, water) if chosen else None
         if fit is None:
             return None
         return fit, gamma_evidence([p for p in whole if len(p.field)], self.settings)
@@ -186,10 +192,11 @@ def _fit(reader: _Reader, backend: Backend, start: int, stop: int) -> Outcome:
     failures: dict[str, str] = {}
     blanks, data = [], []
     for number in range(start, stop):
-        found = reader.read(number, failures)
-        if found:
-            blanks.append(found[0])
-            data.append({"number": number, **vars(found[0].passages), **found[1]})
+        read = reader.read(number, failures)
+        if read:
+            blank, evidence = read
+            blanks.append(blank)
+            data.append({"number": number, **vars(blank.passages), **vars(evidence)})
     fits = fit_alone(blanks, backend.xp) if blanks else []
     return {
         "states": _states(fits, 0, backend),

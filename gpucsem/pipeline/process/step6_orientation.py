@@ -1,6 +1,8 @@
 """Find every receiver's heading, clock and calibration, and have them applied."""
 
 import logging
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from typing import Any
@@ -9,25 +11,25 @@ import numpy as np
 
 from gpucsem.backend import Backend
 from gpucsem.config import InputSettings, Settings
-from gpucsem.conventions import COMPONENTS
+from gpucsem.data.estimates import HeadingEvidence, SurveyEstimates
 from gpucsem.errors import InputError
 from gpucsem.execution.runner import Runner
 from gpucsem.flags import ReceiverFlag
 from gpucsem.location import Location, concurrently
 from gpucsem.orientation.estimate import bin_edges, estimate_receiver
 from gpucsem.orientation.gamma import ANGLES
-from gpucsem.pipeline.findings import SurveyFindings, wanted_parts
+from gpucsem.orientation.passage import Passage
+from gpucsem.pipeline.findings import possible_parts
 from gpucsem.pipeline.process.edits import describe
-from gpucsem.pipeline.process.stacked import Stacked, passage_on
+from gpucsem.pipeline.process.stacked import Stacked
 from gpucsem.pipeline.process.step5_calibration import calibrate
 from gpucsem.pipeline.process.step7_corrections import write_corrected
 from gpucsem.pipeline.process.summary import log_findings
 from gpucsem.store import results
+from gpucsem.store.estimates import as_outcome, from_outcome
 from gpucsem.store.journal import Outcome
 
 log = logging.getLogger(__name__)
-
-_EVIDENCE = {"bin_heading": ("offset", "by_bin"), "misfit": ("angle", "misfit")}
 
 
 class OrientingStage:
@@ -38,25 +40,26 @@ class OrientingStage:
             stacks = Stacked(stacks, settings.input if select else InputSettings(), settings.edits)
         self.settings, self.stacked = settings, stacks
         self.ids, self.failures = stacks.ids, stacks.failures
-        for name, frame in stacks.frames().items():
-            if frame != "receiver":
+        for tow in stacks.tows:
+            if tow.is_oriented:
                 raise InputError(
-                    f"Tow {name} of {stacks.store.root} is in the tow frame: nothing to do. "
+                    f"Tow {tow.name} of {stacks.store.root} is in the tow frame: nothing to do. "
                     "--correct applies the corrections that were found for it."
                 )
         if settings.orientation.method == "given":
             edited = {name: edit.heading for name, edit in stacks.edits.headings.items()}
             require_headings(stacks.given | edited, self.failures)
 
-    def run(self, root: Location, backend: Backend, runner: Runner | None = None) -> None:
+    def run(self, root: Location, backend: Backend, runner: Runner) -> None:
         """Write the tows in their own frames, the tables and the evidence for the headings."""
-        runner = runner or Runner(self.settings)
         stacked = self.stacked
         joint = self.settings.orientation.method == "joint"
         calibration = calibrate(stacked, self.settings, backend, runner) if joint else None
-        rows: dict[str, dict[str, Any]] = dict(calibration.rows) if calibration else {}
+        estimates = calibration.estimates if calibration else SurveyEstimates({})
+        receivers = dict(estimates.receivers)
+        evidence = dict(calibration.evidence) if calibration else {}
 
-        others = [name for name in self.ids if name not in rows]
+        others = [name for name in self.ids if name not in receivers]
         if others:
             import_module("scipy.optimize")  # now, so that the limit on threads covers its BLAS
             estimate = partial(self._estimate, backend)
@@ -64,53 +67,33 @@ class OrientingStage:
                 self.failures.setdefault(name, cause)
             outcomes = concurrently(partial(runner.outcome, "Estimated"), others, root)
             for name, outcome in zip(others, outcomes, strict=True):
-                row: dict[str, Any] = {k: v for k, v in outcome.items() if k != "failure"}
-                if joint and np.isfinite(row["heading"]):
-                    row["flags"] = row["flags"] | np.uint32(ReceiverFlag.NOT_CALIBRATED)
-                rows[name] = row
-        self._write_evidence(root, [rows[name] for name in self.ids])
+                receivers[name] = from_outcome(outcome)
+                evidence[name] = HeadingEvidence(outcome["bin_heading"], outcome["misfit"])
+                if joint and np.isfinite(receivers[name].heading.used.value):
+                    receivers[name] = receivers[name].flagged(ReceiverFlag.NOT_CALIBRATED)
+        self._write_evidence(root, [evidence[name] for name in self.ids])
 
-        for name, row in rows.items():
-            row |= dict(zip(("easting", "northing", "depth"), stacked.places[name], strict=True))
-            row.update(given_heading=stacked.given[name])
-        stacked.edits.override(rows)
-        components = [c for c in COMPONENTS if any(c in tow.components for tow in stacked.tows)]
-        findings = SurveyFindings(
-            rows={
-                name: {k: v for k, v in rows[name].items() if k not in _EVIDENCE}
-                for name in self.ids
-            },
-            tows=[tow.name for tow in stacked.tows],
-            components=components,
-            shared=calibration.shared if calibration else {},
-            stray=calibration.stray if calibration else None,
-            applied=frozenset(),
-        )
-        parts = findings.possible(wanted_parts(self.settings))
+        receivers = {name: stacked.edits.override(name, receivers[name]) for name in self.ids}
+        estimates = replace(estimates, receivers=receivers)
+        estimates = estimates.applying(possible_parts(estimates, self.settings))
         given = self.settings.orientation.method == "given"
-        write_corrected(root, stacked, findings, (None, parts), given, runner)
-        log_findings(findings, parts, stacked.conductivity)
+        estimates = write_corrected(root, stacked, estimates, given, runner)
+        log_findings(estimates, stacked.store.water_conductivity)
         for edit in stacked.edits.edits:
             log.info("%s: %s.", "Set by an edit" if edit.overrides else "Muted", describe(edit))
 
     def _estimate(self, backend: Backend, name: str) -> Outcome:
         """Estimate one receiver by itself, with `fit` and then `gamma`."""
+        stacked = self.stacked
         failures = {name: self.failures[name]} if name in self.failures else {}
-        place = self.stacked.places[name]
-        passages = [
-            passage_on(tow, tow.track(name, place), block, (self.stacked.conductivity, place[2]))
-            for tow in self.stacked.tows
-            for _, block in tow.read([name], failures)
-        ]
-        heard = [passage for passage in passages if len(passage.field)]
-        found = estimate_receiver(heard, self.stacked.given[name], self.settings, backend.xp)
-        evidence = {
-            key: [getattr(found.by_field[kind].gamma, source) for kind in "EH"]
-            for key, (_, source) in _EVIDENCE.items()
-        }
-        return found.row() | evidence | ({"failure": failures[name]} if failures else {})
+        gathers = (gather for tow in stacked.tows for gather in stacked.read(tow, [name], failures))
+        heard = [passage for passage in map(Passage.of, gathers) if len(passage.field)]
+        place, given = stacked.places[name], stacked.given[name]
+        estimate, evidence = estimate_receiver(heard, place, given, self.settings, backend.xp)
+        failure = {"failure": failures[name]} if failures else {}
+        return {**as_outcome(estimate), **vars(evidence), **failure}
 
-    def _write_evidence(self, root: Location, rows: list[dict[str, Any]]) -> None:
+    def _write_evidence(self, root: Location, evidence: Sequence[HeadingEvidence]) -> None:
         edges = bin_edges(self.settings.orientation)
         axes = {
             "receiver": self.ids,
@@ -118,10 +101,10 @@ class OrientingStage:
             "angle": ANGLES,
             "offset": (edges[1:] + edges[:-1]) / 2,
         }
-        evidence: dict[str, Any] = {key: ([key], values) for key, values in axes.items()}
-        for key, (axis, _) in _EVIDENCE.items():
-            evidence[key] = (["receiver", "kind", axis], [row[key] for row in rows])
-        results.write_table(root / "orientation", evidence, {})
+        table: dict[str, Any] = {key: ([key], values) for key, values in axes.items()}
+        table["bin_heading"] = (["receiver", "kind", "offset"], [e.bin_heading for e in evidence])
+        table["misfit"] = (["receiver", "kind", "angle"], [e.misfit for e in evidence])
+        results.write_table(root / "orientation", table, {})
 
 
 def require_headings(given: dict[str, Any], unreadable: dict[str, str]) -> None:

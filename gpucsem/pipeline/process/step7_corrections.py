@@ -5,7 +5,7 @@ This step needs nothing but the tables, so it can also change the corrections of
 
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,21 +13,31 @@ import numpy as np
 from gpucsem.backend import Backend
 from gpucsem.config import Settings
 from gpucsem.conventions import to_frame, wrap_heading
+from gpucsem.data.estimates import Corrections, SurveyEstimates, TowEstimate
+from gpucsem.data.gather import Gather
+from gpucsem.earth.geometry import over_flat_seabed, with_windows
 from gpucsem.errors import InputError
 from gpucsem.execution.runner import Runner
 from gpucsem.execution.tasks import Unit
-from gpucsem.flags import ReceiverFlag
+from gpucsem.flags import DOUBTED_BY_FIT, ReceiverFlag
 from gpucsem.location import Location
-from gpucsem.pipeline.findings import SurveyFindings, wanted_parts
-from gpucsem.pipeline.process.stacked import Stacked, StackedTow
-from gpucsem.self_calibration.corrections import Axes, Parts, correct_block, flag_doubts
+from gpucsem.pipeline.findings import possible_parts
+from gpucsem.pipeline.process.stacked import Stacked
+from gpucsem.self_calibration.corrections import (
+    FittedPassage,
+    correct,
+    modelled_fields,
+    needs_vertical_model,
+)
+from gpucsem.self_calibration.doubts import receiver_doubts, tow_doubts
 from gpucsem.store import groups, results
+from gpucsem.store.estimates import write_estimates
 from gpucsem.store.journal import Journal, Outcome
+from gpucsem.store.tows import DIP_REFERENCE, StoredTow
 
 log = logging.getLogger(__name__)
 
 _BATCH = 4  # receivers in a chain, as other programs' chunks hold several
-_MOVED = ("source_easting", "source_northing", "source_depth", "source_heading", "source_dip")
 
 
 class CorrectingStage:
@@ -36,47 +46,47 @@ class CorrectingStage:
     def __init__(self, stacked: Stacked, settings: Settings) -> None:
         self.stacked = stacked
         self.failures = stacked.failures
-        store = stacked.store
-        if any("up" in tow.group.large for tow in stacked.tows):
+        if any(tow.has("up") for tow in stacked.tows):
             raise InputError(
-                f"{store.root} is separated. Correct the results that it was made from, and "
-                "separate those again."
+                f"{stacked.store.root} is separated. Correct the results that it was made from, "
+                "and separate those again."
             )
-        self.findings = SurveyFindings.read(store).of(stacked.ids, [t.name for t in stacked.tows])
-        self.parts = self.findings.applied | self.findings.possible(wanted_parts(settings))
-        self.settings = settings
+        self.estimates = stacked.estimates.of(stacked.ids, [tow.name for tow in stacked.tows])
+        wanted = possible_parts(self.estimates, settings)
+        self.parts = Corrections.named([*self.estimates.applied.names, *wanted.names])
 
     def run(self, root: Location, backend: Backend, runner: Runner) -> None:
-        earlier = self.stacked.store.attributes.get("settings") or {}
-        given = (earlier.get("orientation") or {}).get("method") == "given"
-        change = (self.findings.applied, self.parts)
-        write_corrected(root, self.stacked, self.findings, change, given, runner)
-        evidence = groups.read_optional(self.stacked.store, "orientation")
+        store = self.stacked.store
+        given = (store.settings.get("orientation") or {}).get("method") == "given"
+        write_corrected(root, self.stacked, self.estimates.applying(self.parts), given, runner)
+        evidence = groups.read_optional(store, "orientation")
         if evidence:
-            rows = list(self.stacked.rows.values())
+            rows = np.flatnonzero(np.isin(evidence["receiver"], self.stacked.ids)).tolist()
             results.write_table(root / "orientation", _of_rows(evidence.variables, rows), {})
-        log.info("Applied: %s.", ", ".join(sorted(self.parts)) or "nothing")
+        log.info("Applied: %s.", ", ".join(sorted(self.parts.names)) or "nothing")
 
 
 def write_corrected(
     root: Location,
     stacked: Stacked,
-    findings: SurveyFindings,
-    change: tuple[Parts | None, Parts],
+    estimates: SurveyEstimates,
     heading_is_given: bool,
     runner: Runner,
-) -> None:
-    """Write all tows and the tables. `change` is as in `correct_block`."""
-    writer = _Writer(root, stacked, findings, change, heading_is_given, runner.journal)
+) -> SurveyEstimates:
+    """Write all tows with what `estimates` has as applied, and then the tables. Return those."""
+    writer = _Writer(root, stacked, estimates, heading_is_given, runner.journal)
     runner.run("Prepared", writer.prepare, [(tow.name,) for tow in stacked.tows])
     chains = [[(name,) for name in stacked.ids[a:b]] for a, b in stacked.batches(_BATCH)]
     for (name,), done in runner.run_chains("Oriented", writer.write, chains, "{}").items():
         if done.failure:
             stacked.failures.setdefault(name, done.failure)
-    for name in stacked.failures.keys() & findings.rows.keys():
-        row = findings.rows[name]
-        row["flags"] = np.uint32(int(row.get("flags", 0)) | ReceiverFlag.UNREADABLE)
-    findings.write(root, change[1])
+    receivers = {
+        name: receiver.flagged(ReceiverFlag.UNREADABLE) if name in stacked.failures else receiver
+        for name, receiver in estimates.receivers.items()
+    }
+    estimates = replace(estimates, receivers=receivers)
+    write_estimates(root, estimates)
+    return estimates
 
 
 def _of_rows(variables: results.Variables, rows: list[int]) -> dict[str, Any]:
@@ -90,71 +100,91 @@ def _of_rows(variables: results.Variables, rows: list[int]) -> dict[str, Any]:
 class _Writer:
     root: Location
     stacked: Stacked
-    findings: SurveyFindings
-    change: tuple[Parts | None, Parts]
+    estimates: SurveyEstimates
     heading_is_given: bool
     journal: Journal
 
+    def held(self, tow: StoredTow) -> Corrections | None:
+        """Return the corrections that the input holds, or None in the receivers' frames."""
+        return self.stacked.estimates.applied if tow.is_oriented else None
+
     def prepare(self, name: str) -> None:
         (tow,) = (tow for tow in self.stacked.tows if tow.name == name)
-        variables = _of_rows(tow.group.variables, list(tow.rows.values()))
-        if "geometry" in self.change[1] - (self.change[0] or frozenset()):
-            variables |= _moved_sources(variables, self.findings.of_tow(name), tow.course)
+        rows = [tow.rows[receiver] for receiver in self.stacked.receivers_on(tow)]
+        variables = _of_rows(tow.group.variables, rows)
+        if self.estimates.applied.geometry and not self.stacked.estimates.applied.geometry:
+            variables |= moved_sources(variables, self.estimates.tows[name], tow.course)
+        attributes = {"frame": "tow", DIP_REFERENCE: tow.track.dip_is_from.value}
         self.journal.check()
-        results.create_tow(self.root, name, variables, {**tow.group.attributes, "frame": "tow"})
+        results.create_tow(self.root, name, variables, tow.group.attributes | attributes)
 
     def write(self, units: Sequence[Unit]) -> Iterator[tuple[Unit, Outcome]]:
         names = [name for (name,) in units]
+        stacked, wanted = self.stacked, self.estimates.applied
         failures: dict[str, str] = {}
         modelled = {name: self._modelled(name) for name in names}
-        for tow in self.stacked.tows:
-            numbers = {name: number for number, name in enumerate(tow.rows)}
-            sources = results.chunk_sources((len(numbers), *tow.group.block_shape))
+        for tow in stacked.tows:
+            rows = {name: row for row, name in enumerate(stacked.receivers_on(tow))}
+            sources = results.chunk_sources((len(rows), *tow.group.block_shape))
             self.journal.check()
-            for name, block in tow.read(names, failures, for_fit=False):
-                found = self.findings.calibration(name, tow.name)
-                axes = Axes(
-                    tow.track(name, self.stacked.places[name]), tow.frequency, tow.components
-                )
-                correct_block(block, axes, found, self.change, modelled[name].get(tow.name))
-                if self.change[0] is None or found.is_fitted:
-                    doubts = found.doubts(self.change[1], self.heading_is_given)
-                    flag_doubts(block["flags"], tow.components, doubts)
-                if tow.edits:
-                    tow.edits.after_orientation(block, tow.labels(name))
-                results.write_block(self.root, tow.name, numbers[name], block, sources)
+            for gather in stacked.read(tow, names, failures, for_fit=False):
+                name = gather.receiver
+                receiver = self.estimates.receivers[name]
+                fitted = FittedPassage.of(self.estimates, name, tow.name)
+                vertical = modelled[name].get(tow.name)
+                correct(gather, receiver, fitted, self.held(tow), wanted, vertical)
+                if fitted or not tow.is_oriented:
+                    self._flag_doubts(gather)
+                if stacked.edits:
+                    stacked.edits.after_orientation(gather.arrays, stacked.labels(tow, name))
+                results.write_block(self.root, tow.name, rows[name], gather.arrays, sources)
         for name in names:
             yield (name,), {"failure": failures[name]} if name in failures else {}
 
+    def _flag_doubts(self, gather: Gather) -> None:
+        receiver = self.estimates.receivers[gather.receiver]
+        is_stated = self.heading_is_given or ReceiverFlag.EDITED_HEADING in receiver.flags
+        doubts = receiver_doubts(receiver, self.estimates.applied.wiring, is_stated)
+        doubts |= tow_doubts(self.estimates, gather.receiver, gather.tow)
+        gather.flags &= ~np.uint32(DOUBTED_BY_FIT)
+        gather.flags |= doubts[gather.columns]
+
     def _modelled(self, name: str) -> dict[str, np.ndarray]:
-        """Return the fitted earth's fields on each tow, if the receiver's tilt is being undone."""
-        old, new = self.change[0] or frozenset(), self.change[1]
-        if "tilt" not in new or new - {"clock", "geometry"} == old - {"clock", "geometry"}:
-            return {}
-        by_frequencies: dict[tuple[float, ...], list[StackedTow]] = {}
+        """Return the fitted earth's fields on each tow, where undoing a tilt needs them."""
+        by_frequencies: dict[tuple[float, ...], dict[str, np.ndarray]] = {}
+        courses = {}
         for tow in self.stacked.tows:
-            if name in tow.rows and self.findings.calibration(name, tow.name).is_fitted:
-                by_frequencies.setdefault(tuple(tow.frequency), []).append(tow)
-        place = self.stacked.places[name]
+            fitted = FittedPassage.of(self.estimates, name, tow.name)
+            is_needed = needs_vertical_model(self.held(tow), self.estimates.applied)
+            if fitted and is_needed and name in tow.rows:
+                track = tow.track_at(name)
+                geometry = with_windows(over_flat_seabed(track, self.stacked.places[name]), track)
+                if not self.stacked.estimates.applied.geometry:
+                    geometry = fitted.moved(geometry, tow.course)
+                by_frequencies.setdefault(tuple(tow.frequency), {})[tow.name] = geometry
+                courses[tow.name] = tow.course
+                earth = fitted.seabed, fitted.sea
         modelled: dict[str, np.ndarray] = {}
-        for frequency, tows in by_frequencies.items():
-            tracks = []
-            for tow in tows:
-                found = self.findings.calibration(name, tow.name)
-                track = tow.track(name, place).over_flat_seabed(place[2], dip_is_measured=False)
-                tracks.append(track if "geometry" in old else found.moved(track))
-            fields = found.modelled(tracks, np.array(frequency))
-            modelled |= dict(zip((tow.name for tow in tows), fields, strict=True))
+        for frequency, geometries in by_frequencies.items():
+            tows = list(geometries.values()), [courses[tow_name] for tow_name in geometries]
+            fields = modelled_fields(*earth, *tows, np.array(frequency))
+            modelled |= dict(zip(geometries, fields, strict=True))
         return modelled
 
 
-def _moved_sources(variables: results.Variables, found: dict[str, Any], course: float) -> dict:
+def moved_sources(variables: results.Variables, tow: TowEstimate, course: float) -> dict:
     """Return a tow's corrected source coordinates, with the given ones beside them."""
-    north, east = to_frame(found["layback"], found["crossline_shift"], -course)
-    shifts = (east, north, found["source_depth_shift"], found["heading_bias"], found["dip"])
+    north, east = to_frame(tow.layback.value, tow.crossline_shift.value, -course)
+    shifts = {
+        "source_easting": east,
+        "source_northing": north,
+        "source_depth": tow.depth_shift.value,
+        "source_heading": tow.heading_bias.value,
+        "source_dip": tow.dip.value,
+    }
     dimensions, easting = variables["source_easting"]
     moved = {}
-    for key, shift in zip(_MOVED, shifts, strict=True):
+    for key, shift in shifts.items():
         if key in variables:
             moved[f"given_{key}"] = variables[key]
         own_dimensions, values = variables.get(key, (dimensions, 0 * easting))

@@ -4,11 +4,10 @@ import logging
 
 import numpy as np
 
+from gpucsem.data.estimates import EVERYTHING, SurveyEstimates
 from gpucsem.flags import RECEIVER_FLAG_MEANINGS, ReceiverFlag
-from gpucsem.pipeline.findings import SurveyFindings
 from gpucsem.pipeline.wording import flag_detail, survey_doubts
 from gpucsem.progress import FEW_UNITS
-from gpucsem.self_calibration.corrections import EVERYTHING, Parts
 
 log = logging.getLogger(__name__)
 
@@ -16,21 +15,24 @@ _EDITED = ReceiverFlag.EDITED_HEADING | ReceiverFlag.EDITED_CLOCK  # which are l
 _NAMED, _ALONE = 10, 4
 
 
-def log_findings(findings: SurveyFindings, applied: Parts, water: float) -> None:
+def log_findings(estimates: SurveyEstimates, water: float) -> None:
     """Warn of each flagged receiver and tow, and say what is left to apply."""
-    flags = {name: ReceiverFlag(int(row["flags"])) for name, row in findings.rows.items()}
-    flagged = {name: raised & ~_EDITED for name, raised in flags.items() if raised & ~_EDITED}
+    flags = {name: receiver.flags & ~_EDITED for name, receiver in estimates.receivers.items()}
+    flagged = {name: raised for name, raised in flags.items() if raised}
     if len(flagged) > FEW_UNITS:
         _warn_by_flag(flagged)
     else:
-        _warn_by_receiver(flagged, findings)
-    for sentence in survey_doubts(findings, water):
+        _warn_by_receiver(flagged, estimates)
+    for sentence in survey_doubts(estimates, water):
         log.warning("%s", sentence)
-    if findings.shared:
-        before, after = (
-            100 * np.nanmedian([findings.column(f"{key}_{kind}") for kind in "eh"])
-            for key in ("misfit_before", "fit_misfit")
-        )
+    misfits = [
+        [[fit.misfit_before_e, fit.misfit_before_h], [receiver.misfit_e, receiver.misfit_h]]
+        for receiver in estimates.receivers.values()
+        if (fit := receiver.calibration)
+    ]
+    if misfits:
+        applied = estimates.applied
+        before, after = 100 * np.nanmedian(misfits, axis=(0, 2))
         if after >= before:
             log.info("The near field fits within %.1f %% without self-calibration.", before)
             return
@@ -42,11 +44,11 @@ def log_findings(findings: SurveyFindings, applied: Parts, water: float) -> None
         )
 
 
-def _warn_by_receiver(flagged: dict[str, ReceiverFlag], findings: SurveyFindings) -> None:
+def _warn_by_receiver(flagged: dict[str, ReceiverFlag], estimates: SurveyEstimates) -> None:
     """Give each receiver a line, but name together those of which the same is to be said."""
     by_text: dict[str, list[str]] = {}
-    for name, receivers in flagged.items():
-        details = {flag: flag_detail(flag, findings.rows[name]) for flag in receivers}
+    for name, flags in flagged.items():
+        details = {flag: flag_detail(flag, estimates.receivers[name]) for flag in flags}
         meanings = [
             RECEIVER_FLAG_MEANINGS[flag] + (f" ({detail})" if detail else "")
             for flag, detail in details.items()
@@ -62,7 +64,7 @@ def _warn_by_receiver(flagged: dict[str, ReceiverFlag], findings: SurveyFindings
 
 def _warn_by_flag(flagged: dict[str, ReceiverFlag]) -> None:
     for flag in ReceiverFlag:
-        names = [name for name, receivers in flagged.items() if flag in receivers]
+        names = [name for name, flags in flagged.items() if flag in flags]
         if names:
             listed = ", ".join(names[:_NAMED]) + (", …" if len(names) > _NAMED else "")
             log.warning("%d receivers (%s): %s.", len(names), listed, RECEIVER_FLAG_MEANINGS[flag])

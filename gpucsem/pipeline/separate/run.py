@@ -13,13 +13,15 @@ from gpucsem.execution.runner import Runner, Work
 from gpucsem.flags import DOUBTFUL, DataFlag
 from gpucsem.location import Location, PathOrUrl, concurrently
 from gpucsem.pipeline.background import chosen_input, find_background, level_geometry
-from gpucsem.pipeline.findings import SurveyFindings, warn_of_unapplied
+from gpucsem.pipeline.findings import warn_of_unapplied
 from gpucsem.pipeline.process.edits import require_applied
 from gpucsem.pipeline.screen_results import recall_warnings
 from gpucsem.pipeline.separate.common_sources import CommonSources
 from gpucsem.pipeline.separate.slab import TYPES, Slab, Splitting
 from gpucsem.pipeline.separate.tow import AUTO, TowToSeparate
+from gpucsem.self_calibration.unapplied import notable_unapplied
 from gpucsem.store import nodes, results
+from gpucsem.store.estimates import read_estimates
 from gpucsem.store.journal import Journal, Outcome
 from gpucsem.store.output import open_output
 from gpucsem.store.survey import digest
@@ -57,7 +59,7 @@ def run_separate(
     if not store.tow_ids:
         raise InputError(f"{store.root} has no tows.")
     data, table = chosen_input(store, settings)
-    tows = {name: TowToSeparate(name, variable, table, method) for name, variable in data.items()}
+    tows = {name: TowToSeparate(name, tow, table, method) for name, tow in data.items()}
     used = {"method": method, "side": side, "conductivity": conductivity}
     excludes = settings.input.exclude_receivers or settings.input.exclude_tows
     sections = ["separate", "input"] if excludes else ["separate"]
@@ -69,7 +71,7 @@ def run_separate(
         store.copy_tables(output.build, table["receiver"].values.tolist())
         recall_warnings(store)
         highest = max(float(tow["frequency"].max()) for tow in data.values())
-        unapplied = SurveyFindings.read(store).unapplied(highest)
+        unapplied = notable_unapplied(read_estimates(store), highest)
         warn_of_unapplied(store, unapplied, "The separated fields carry those errors.")
         with runner.started(output.journal, store.root):
             background = find_background(data, table, water, 1.0, runner)

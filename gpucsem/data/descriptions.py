@@ -1,6 +1,7 @@
 """The `long_name` and `units` of every variable, in the manner of the CF conventions."""
 
 from collections.abc import Hashable
+from functools import cache
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -21,32 +22,10 @@ _VARIABLES: dict[str, tuple[str, str | None]] = {
     "kind": ("field, E or H", _NONE),
     "frequency": ("frequency", "Hz"),
     "flags": ("quality flags", _NONE),
-    # The receiver table
+    # The receiver table, beside the columns that `estimates` describes
     "easting": ("easting of the receiver", "m"),
     "northing": ("northing of the receiver", "m"),
     "depth": ("depth of the receiver", "m"),
-    "heading": ("heading of the x channels, clockwise from grid north", _DEGREE),
-    "heading_e": ("heading from E alone", _DEGREE),
-    "heading_h": ("heading from H alone", _DEGREE),
-    "pitch": ("tilt of the x axis, upward", _DEGREE),
-    "roll": ("tilt of the y axis, downward", _DEGREE),
-    "easting_shift": ("true less stated easting", "m"),
-    "northing_shift": ("true less stated northing", "m"),
-    "depth_shift": ("true less stated depth", "m"),
-    "navigation_shift": ("closest approach in the data less that of the navigation", "m"),
-    "clock_offset": ("receiver clock less true time", "s"),
-    "clock_drift": ("drift of the receiver clock", "s s-1"),
-    "clock_time": ("time at which the clock offset holds", _TIME),
-    "gain": ("recorded over true field", _NONE),
-    "skew": ("turn of the channel from its axis, clockwise", _DEGREE),
-    "delay": ("delay of the channel beyond the clock offset", "s"),
-    "wiring": ("fault of wiring", _NONE),
-    "fit_misfit_e": ("median relative misfit of E", _NONE),
-    "fit_misfit_h": ("median relative misfit of H", _NONE),
-    "misfit_before_e": ("median relative misfit of E before self-calibration", _NONE),
-    "misfit_before_h": ("median relative misfit of H before self-calibration", _NONE),
-    "phase_misfit": ("misfit of the phases at closest approach", _DEGREE),
-    "chi_square": ("mean squared residual over its error", _NONE),
     "sample_rate": ("sample rate", "Hz"),
     "start_time": ("start of the recording, by the receiver clock", _TIME),
     # Tows
@@ -74,20 +53,7 @@ _VARIABLES: dict[str, tuple[str, str | None]] = {
     "x_dip": ("dip of the receiver's x axis", _DEGREE),
     "y_dip": ("dip of the receiver's y axis", _DEGREE),
     # Self-calibration
-    "layback": ("true less logged place of the antenna, forward", "m"),
-    "crossline_shift": ("true less logged place of the antenna, to starboard", "m"),
-    "source_depth_shift": ("true less logged depth of the antenna", "m"),
-    "heading_bias": ("true less logged heading of the antenna", _DEGREE),
-    "dip": ("true less logged dip of the antenna", _DEGREE),
-    "lag": ("delay of the source behind its logged current", "s"),
-    "source_gain": ("true over logged source moment", _NONE),
     "layer": ("depth of the layer's top below the seabed", "m"),
-    "seabed_conductivity": ("fitted horizontal conductivity", _CONDUCTIVITY),
-    "anisotropy": ("square root of horizontal over vertical conductivity", _NONE),
-    "azimuth": ("direction of the channel by its wiring, from the receiver's x", _DEGREE),
-    "droop": ("dip of the channel out of the receiver's plane", _DEGREE),
-    "doubts": ("data flags of each channel", _NONE),
-    "drift_reach": ("time over which the clock's drift is followed", "s"),
     "stray": ("whether this passage contradicts the others", _NONE),
     # Orientation
     "angle": ("trial heading", _DEGREE),
@@ -148,10 +114,16 @@ _VARIABLES: dict[str, tuple[str, str | None]] = {
 _PREFIXES = {
     "given_": "{}, as stated in the input",
     "true_": "{}, as simulated",
-    "applied_": "{}, as far as corrections apply it",
-    "estimated_": "{}, as the data give it",
 }
 _SUFFIXES = {"_error": "standard error of: {}", "_sigma": "noise in: {}"}
+
+
+@cache
+def _all_variables() -> dict[str, tuple[str, str | None]]:
+    from gpucsem.data.estimates import STORED_KINDS, columns_of  # late, as `--help` needs no NumPy
+
+    columns = [column for kind in STORED_KINDS for column, _ in columns_of(kind).values()]
+    return _VARIABLES | {column.name: (column.long_name, column.units) for column in columns}
 
 
 def attributes_of(name: str, context: str = "") -> dict[str, str]:
@@ -159,7 +131,8 @@ def attributes_of(name: str, context: str = "") -> dict[str, str]:
 
     `context` tells apart names that have several meanings: it is the group's name, or "2d".
     """
-    known = _VARIABLES.get(f"{context}/{name}") or _VARIABLES.get(name)
+    variables = _all_variables()
+    known = variables.get(f"{context}/{name}") or variables.get(name)
     if known:
         long_name, units = known
         return (

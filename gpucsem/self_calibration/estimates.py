@@ -1,0 +1,207 @@
+"""From a finished fit to the estimates that are stored, with their errors and flags."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpucsem.config import OrientationSettings
+from gpucsem.conventions import angle_difference, to_frame, wrap_heading
+from gpucsem.data.estimates import (
+    UNKNOWN,
+    ClockEstimate,
+    HeadingEstimate,
+    Measure,
+    ReceiverCalibration,
+    ReceiverEstimate,
+    TowEstimate,
+    WaterEstimate,
+)
+from gpucsem.data.track import Place
+from gpucsem.flags import DataFlag, ReceiverFlag
+from gpucsem.orientation.zero_offset import ZERO_OFFSET
+from gpucsem.self_calibration import verdicts
+from gpucsem.self_calibration.channels import describe_channels
+from gpucsem.self_calibration.judgement import Judgement
+from gpucsem.self_calibration.posterior import Posterior
+from gpucsem.self_calibration.sensors import frame_axes, tilt_at
+from gpucsem.self_calibration.unknowns import DEGREE, E, H, Own, Shared
+
+# Formal errors of these are too small, by simulations.
+_TOW_ERROR_FLOOR = 0.3 * DEGREE
+_WATER_ERROR_FLOOR = 0.005
+
+
+@dataclass(frozen=True)
+class _Heading:
+    """In radians. `weights` are those of `Posterior`."""
+
+    value: float
+    error: float
+    weights: np.ndarray
+    flags: ReceiverFlag
+
+
+def estimate_receiver(
+    judged: Judgement, place: Place, given_heading: float, options: OrientationSettings
+) -> ReceiverEstimate:
+    """Return a receiver's row of the tables. `given_heading` is the input's, or NaN."""
+    fit, posterior = judged.fit, judged.posterior
+    heading = _heading(judged)
+    used = Measure(wrap_heading(heading.value / DEGREE), heading.error / DEGREE)
+    of_e, of_h = (_field_heading(judged, kind) for kind in (E, H))
+    calibration = _calibration(judged, heading)
+    course = np.degrees(fit.passages.course[0])
+    forward, _ = to_frame(posterior.unit[Own.NORTH], posterior.unit[Own.EAST], course)
+    navigation_shift = posterior.of(forward - posterior.unit[Own.COUNT + Shared.LAYBACK])
+
+    heard = np.isfinite(fit.passages.sigma[..., judged.leader, 0]).any(axis=-1)
+    raised = {
+        ReceiverFlag.UNCERTAIN_HEADING: used.error > verdicts.UNCERTAIN_HEADING,
+        ReceiverFlag.GIVEN_HEADING_DISAGREES: (
+            abs(angle_difference(used.value, given_heading)) > options.tolerance
+        ),
+        ReceiverFlag.NAVIGATION_DISAGREES: (
+            abs(navigation_shift.value) > options.navigation_tolerance
+        ),
+        ReceiverFlag.TOWS_DISAGREE: judged.stray.any(),
+        ReceiverFlag.CLOCK_FROM_FIT: fit.passages.offset[heard].min() > ZERO_OFFSET,
+        ReceiverFlag.MISWIRED: np.isin(calibration.wiring, ["reversed", "swapped"]).any(),
+    }
+    flags = ReceiverFlag(sum(flag for flag, is_raised in raised.items() if is_raised))
+    return ReceiverEstimate(
+        place=place,
+        heading=HeadingEstimate(used, of_e, of_h, given_heading),
+        clock=_clock(judged),
+        navigation_shift=navigation_shift,
+        misfit_e=judged.misfits.after[E],
+        misfit_h=judged.misfits.after[H],
+        flags=judged.flags | heading.flags | flags,
+        calibration=calibration,
+    )
+
+
+def _field_heading(judged: Judgement, kind: int) -> Measure:
+    if not judged.fit.trusted[kind]:
+        return UNKNOWN
+    heading = judged.posterior.of(judged.posterior.headings[kind], DEGREE)
+    return Measure(wrap_heading(heading.value), heading.error)
+
+
+def mean_heading_error(formal_error: float, turn: float) -> float:
+    """Return the error of the mean of E's and H's headings, which are `turn` apart.
+
+    Either may be the true one, as a shallow body turns E and a loose mount turns H.
+    """
+    return float(np.hypot(formal_error, turn / 2))
+
+
+def _heading(judged: Judgement) -> _Heading:
+    """Take the mean of E's and H's headings.
+
+    One field gives it alone if the other is faulty, or E if H was mounted at another heading.
+    """
+    fit, posterior = judged.fit, judged.posterior
+    apart = posterior.headings[H] - posterior.headings[E]
+    difference = posterior.of(apart, DEGREE)
+    turn = abs(angle_difference(difference.value, 0.0))
+    both_trusted = fit.trusted.all()
+    disagree = both_trusted and Measure(turn, difference.error).exceeds(verdicts.ODD_TURN)
+    one_is_lost = judged.present.all() and not both_trusted
+
+    flags = ReceiverFlag(0)
+    if (disagree and not judged.doubted[:, 0].any()) or one_is_lost:
+        flags |= ReceiverFlag.E_H_DISAGREE
+    if verdicts.polarity_is_doubtful(fit.ambiguous, fit.opposed, turn * judged.sound.all()):
+        flags |= ReceiverFlag.DOUBTFUL_POLARITY
+
+    has_odd_e = judged.layered and ReceiverFlag.E_GAIN in judged.flags
+    e_is_distorted = disagree and has_odd_e and judged.sound[H]
+    share_a_frame = both_trusted and turn < verdicts.largest_turn(judged.layered)
+    if share_a_frame and judged.sound[H] and not e_is_distorted:
+        variances = posterior.of(posterior.headings).error ** 2
+        share_of_h = variances[E] / variances.sum() if judged.layered else 0.5
+        weights = posterior.headings[E] + share_of_h * apart
+        mean = posterior.of(weights)
+        return _Heading(mean.value, mean_heading_error(mean.error, turn * DEGREE), weights, flags)
+    kind = H if e_is_distorted else judged.leader
+    if kind == H:
+        flags |= ReceiverFlag.HEADING_FROM_H
+    alone = posterior.of(posterior.headings[kind])
+    return _Heading(alone.value, alone.error, posterior.headings[kind], flags)
+
+
+def _clock(judged: Judgement) -> ClockEstimate:
+    """Fields that differ by more than electronics explain leave the clock in doubt by that."""
+    fit, posterior = judged.fit, judged.posterior
+    offset = posterior.of(posterior.clocks[judged.leader])
+    if judged.sound.all() and ReceiverFlag.PHASE_UNEXPLAINED in judged.flags:
+        offset = Measure(offset.value, np.hypot(offset.error, fit.own[Own.DELAY]))
+    drift = posterior.of(posterior.unit[Own.DRIFT])
+    span = np.ptp(fit.passage_times)
+    is_clear = abs(drift.value) * span > verdicts.ODD_DELAY
+    return ClockEstimate(
+        offset=offset,
+        drift=drift if span > 0 else UNKNOWN,
+        time=fit.clock_time,
+        reach=np.inf if is_clear else span,
+        phase_misfit=judged.misfits.phase[judged.leader],
+    )
+
+
+def _tilt(posterior: Posterior, heading: float) -> tuple[Measure, Measure]:
+    """Return pitch and roll in radians, of the frame that has the reported heading."""
+    fitted = posterior.values[[Own.HEADING, Own.PITCH, Own.ROLL]]
+    _, _, down = frame_axes(*fitted)
+    pitch, roll = tilt_at(heading, down)
+    turn = (heading - posterior.values[Own.HEADING]) / DEGREE
+    by_pitch, by_roll = to_frame(posterior.unit[Own.PITCH], -posterior.unit[Own.ROLL], turn)
+    return Measure(pitch, posterior.of(by_pitch).error), Measure(roll, posterior.of(by_roll).error)
+
+
+def _calibration(judged: Judgement, heading: _Heading) -> ReceiverCalibration:
+    posterior, unit = judged.posterior, judged.posterior.unit
+    pitch, roll = _tilt(posterior, heading.value)
+    channels = describe_channels(judged, heading.value, heading.weights, pitch.value, roll.value)
+    earth = np.exp(judged.fit.own[Own.EARTH])
+    doubts = np.where(judged.doubted.ravel(), int(DataFlag.DOUBTFUL_CALIBRATION), 0)
+    return ReceiverCalibration(
+        easting_shift=posterior.of(unit[Own.EAST]),
+        northing_shift=posterior.of(unit[Own.NORTH]),
+        depth_shift=posterior.of(unit[Own.DEPTH] + unit[Own.COUNT + Shared.SEABED]),
+        pitch=Measure(pitch.value / DEGREE, pitch.error / DEGREE),
+        roll=Measure(roll.value / DEGREE, roll.error / DEGREE),
+        misfit_before_e=judged.misfits.before[E],
+        misfit_before_h=judged.misfits.before[H],
+        chi_square=posterior.chi_square,
+        doubts=doubts.astype(np.uint32),
+        seabed_conductivity=earth[Own.CONDUCTIVITY],
+        anisotropy=earth[Own.ANISOTROPY],
+        **vars(channels),
+    )
+
+
+def estimate_tow(shared: np.ndarray, covariance: np.ndarray, number: int) -> TowEstimate:
+    """Return one tow's estimates, from all the survey's shared unknowns."""
+
+    def measure(kind: int, unit: float = 1.0, least_error: float = 0.0) -> Measure:
+        at = kind + Shared.OF_TOW * number
+        return Measure(shared[at] / unit, max(np.sqrt(covariance[at, at]), least_error) / unit)
+
+    log_gain = measure(Shared.GAIN)
+    gain = np.exp(log_gain.value)
+    return TowEstimate(
+        layback=measure(Shared.LAYBACK),
+        crossline_shift=measure(Shared.CROSSLINE),
+        depth_shift=measure(Shared.DEPTH),
+        heading_bias=measure(Shared.HEADING, DEGREE, _TOW_ERROR_FLOOR),
+        dip=measure(Shared.DIP, DEGREE, _TOW_ERROR_FLOOR),
+        lag=measure(Shared.LAG),
+        source_gain=Measure(gain, gain * log_gain.error),
+    )
+
+
+def estimate_water(shared: np.ndarray, covariance: np.ndarray, stated: float) -> WaterEstimate:
+    """Return the water's estimate, from the shared unknowns and its stated conductivity in S/m."""
+    fitted = stated * np.exp(shared[Shared.WATER])
+    log_error = max(np.sqrt(covariance[Shared.WATER, Shared.WATER]), _WATER_ERROR_FLOOR)
+    return WaterEstimate(Measure(fitted, fitted * log_error))
