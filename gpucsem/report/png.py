@@ -4,7 +4,7 @@ import io
 
 from matplotlib.figure import Figure
 
-from gpucsem.formats.sounding import WRITTEN_BY
+from gpucsem.formats.exporting import WRITTEN_BY
 
 
 def as_png(figure: Figure) -> bytes:
