@@ -20,8 +20,23 @@ _MIRRORED_REACH, _MIRRORED_SPAN, _MIRRORED_ASIDE = 1600.0, 400.0, 300.0  # m
 _LONGEST_STRIDE = 800.0  # m over which a phase is still extrapolated
 _CLEAR = 0.1  # sigma over amplitude, up to which a phase is used
 _BLURRED = 0.01  # the same, beyond which a near field is not steady within its stacks
-_LEAST_STEP, _LEAST_RAMP, _PHASE_FLOOR = np.radians([5.0, 8.0, 2.0])
-_WEAKER = 5.0
+_WEAKER = 5.0  # the factor by which a field must be too weak
+
+# The rest are judgements. They were set so that no real passage, and no simulated one over a
+# resistor, raises an alarm.
+_LEAST_STEP = np.radians(5.0)
+_LEAST_RAMP = np.radians(8.0)
+_PHASE_FLOOR = np.radians(2.0)  # that wandering navigation leaves in any phase
+_MARGIN = 1.5  # times its leeway, by which a phase must stand out
+_STEP_NOISE = 8.0  # errors of one phase: four standard errors of a difference of differences
+_MIRROR_NOISE = 4.0  # likewise, of a plain difference
+_GEOLOGY = 2.0  # radians by which geology may turn a phase, for each e-fold of amplitude
+_MIRROR_GEOLOGY = 1.5  # the same, between the two sides of a receiver
+_ONWARD = 3.0  # times the next offset's further change, which a step would not have
+_RAMP_SHAPE = 0.15  # of its largest phase, by which a ramp may miss proportion to frequency
+_PARALLEL = 0.7  # the cosine between two field vectors, above which their phases compare
+_BLIND_STACKS = 3  # beyond the nearest offset, in which `_step` has no neighbours to go by
+_COMPARED_PAIRS = 5  # of mirrored stacks, the nearest, by which a muted fault is judged
 
 
 class Kind(IntEnum):
@@ -77,6 +92,47 @@ def find_symptoms(passage: StackedPassage) -> list[Symptom]:
     for symptom in found:
         series.clear[(series.time >= symptom.start) & (series.time <= symptom.stop)] = False
     return found + (_step(series) or _asymmetry(series)) + _blur(series)
+
+
+def is_refuted(passage: StackedPassage, symptom: Symptom) -> bool:
+    """Tell whether a passage with gaps shows that a step or a ramp did not last beyond them.
+
+    Stacks at equal offsets before and after the antenna has passed over must agree in phase, and
+    well enough to rule the symptom out. Without such pairs around it, nothing is shown.
+    """
+    series = _Series(passage)
+    early, late = _mirrored_pairs(series)
+    if symptom.kind == Kind.STEP:
+        is_around = (series.time[early] <= symptom.start) & (series.time[late] >= symptom.stop)
+        early, late = early[is_around], late[is_around]
+    early, late = early[:_COMPARED_PAIRS], late[:_COMPARED_PAIRS]
+    clear = (series.clear[early] & series.clear[late]).all(axis=0)
+    if not (early.size and clear.any()):
+        return False
+    before, after = (series.amplitude[rows][:, clear] for rows in (early, late))
+    agreement = (series.product(late, early)[:, clear] / (before * after)).mean(axis=0)
+    noise = np.maximum(series.error[early], series.error[late])[:, clear].mean(axis=0)
+    growth = np.abs(np.log(after / before)).mean(axis=0)
+    leeway = _PHASE_FLOOR + _LEAST_STEP + _MIRROR_NOISE * noise + _MIRROR_GEOLOGY * growth
+    leeway[np.abs(agreement) < _PARALLEL] = np.pi
+
+    seconds = (series.time[late] - series.time[early]).mean()
+    delay = symptom.size * (seconds if symptom.kind == Kind.RAMP else 1.0)
+    phase = np.angle(agreement)
+    rules_out = np.abs(_wrapped(phase - series.angular[clear] * delay)) > leeway
+    return bool((np.abs(phase) <= leeway).all() and rules_out.sum() >= min(2, clear.sum()))
+
+
+def _mirrored_pairs(series: "_Series") -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows of clear stacks at equal offsets on the two sides, the nearest first."""
+    is_clear = series.clear.any(axis=1)
+    early = np.flatnonzero(is_clear & (series.along < 0))
+    late = np.flatnonzero(is_clear & (series.along > 0))
+    if not (early.size and late.size):
+        return early[:0], late[:0]
+    apart = np.abs(series.along[late, None] + series.along[early])
+    is_paired = apart.min(axis=1) <= np.median(np.abs(np.diff(series.along)))
+    return early[apart.argmin(axis=1)][is_paired], late[is_paired]
 
 
 class _Series:
@@ -183,16 +239,16 @@ def _step(series: _Series) -> list[Symptom]:
 
     phase, bend = excess_of(turn)
     phase = _wrapped(phase)
-    leeway = _PHASE_FLOOR + 8 * np.maximum(error[2:-4], error[4:-2])
-    if not (np.abs(phase) > np.maximum(_LEAST_STEP, 1.5 * (leeway + np.abs(bend)))).any():
+    leeway = _PHASE_FLOOR + _STEP_NOISE * np.maximum(error[2:-4], error[4:-2])
+    if not (np.abs(phase) > np.maximum(_LEAST_STEP, _MARGIN * (leeway + np.abs(bend)))).any():
         return []  # as nearly always, without the work below
     level = np.log(np.where(clear, series.amplitude[rows], np.nan))
     growth, growth_bend = excess_of(level[2:] - level[:-2])
-    leeway += np.hypot(bend, growth_bend) + 2 * np.abs(growth)
+    leeway += np.hypot(bend, growth_bend) + _GEOLOGY * np.abs(growth)
     one_side = (along[:-6] * along[6:] > 0) | (np.abs(series.aside[rows][3:-3]) > series.nearest)
     leeway[~one_side | (np.abs(along[4:-2] - along[2:-4]) > _LONGEST_STRIDE)] = np.nan
 
-    stands_out = np.abs(phase) > np.maximum(_LEAST_STEP, 1.5 * leeway)
+    stands_out = np.abs(phase) > np.maximum(_LEAST_STEP, _MARGIN * leeway)
     fewest = min(2, int(series.known.any(axis=0).sum()))
     for at in np.flatnonzero(stands_out.sum(axis=1) >= fewest).tolist():
         for columns in (series.kinds.any(axis=0), *series.kinds):  # one logger may serve each
@@ -256,7 +312,7 @@ def _asymmetry(series: _Series) -> list[Symptom]:
     growth = centred @ difference / (centred @ centred) * np.ptp(seconds)
     angular = series.angular[used]
     noise = series.error[near][:, used].max(axis=0)
-    floor = _PHASE_FLOOR + 4 * noise
+    floor = _PHASE_FLOOR + _MIRROR_NOISE * noise
     passing = series.time[0] + np.array([early[0, 0].real, late[0, 0].real])
 
     # Geology, and an error of position, change the amplitudes too. What all frequencies share of
@@ -264,18 +320,17 @@ def _asymmetry(series: _Series) -> list[Symptom]:
     shared = growth.real[angular.argmin()] if np.ptp(angular) else 0.0
     delay = angular @ growth.imag / (angular @ angular)
     expected = delay * angular
-    fits = (np.abs(growth.imag - expected) < floor + 0.15 * np.abs(expected).max()).all()
-    others = _LEAST_RAMP + floor + 2 * np.abs(growth.real - shared).max()
+    fits = (np.abs(growth.imag - expected) < floor + _RAMP_SHAPE * np.abs(expected).max()).all()
+    others = _LEAST_RAMP + floor + _GEOLOGY * np.abs(growth.real - shared).max()
     if fits and (np.abs(expected) > others).any():
         return [Symptom(Kind.RAMP, passing[0], passing[1], delay / np.ptp(seconds))]
 
     lowest = angular == angular.min()
-    if (np.abs(growth.imag) > np.pi / 2 + 2 * np.abs(growth.real))[lowest].all():
+    if (np.abs(growth.imag) > np.pi / 2 + _GEOLOGY * np.abs(growth.real))[lowest].all():
         delay = growth.imag[lowest].mean() / angular.min()  # so steep that the others alias
         return [Symptom(Kind.RAMP, passing[0], passing[1], delay / np.ptp(seconds))]
 
-    # `_step` is blind near the antenna, and for three stacks beyond.
-    blind = series.nearest + 3 * np.median(np.abs(np.diff(series.along)))
+    blind = series.nearest + _BLIND_STACKS * np.median(np.abs(np.diff(series.along)))
     for at in range(
         min(int(np.searchsorted(offsets, blind)), len(offsets) - 2), len(offsets) - 1, 2
     ):
@@ -284,13 +339,15 @@ def _asymmetry(series: _Series) -> list[Symptom]:
             rows[np.abs(r - offsets[at]).argmin()] for rows, r in zip(sides, reaches, strict=True)
         ]
         product = series.product(pair[1], pair[0])[used]
-        is_parallel = np.abs(product) > 0.7 * series.amplitude[pair].prod(axis=0)[used]
+        is_parallel = np.abs(product) > _PARALLEL * series.amplitude[pair].prod(axis=0)[used]
         phase = difference[at].imag
         phase = _wrapped(phase + np.pi * ((product * np.exp(-1j * phase)).real < 0))
         onward = np.abs(difference[at + 1] - difference[at])
-        leeway = floor + _LEAST_STEP + 1.5 * np.abs(difference[at].real) + 3 * onward
+        leeway = (
+            floor + _LEAST_STEP + _MIRROR_GEOLOGY * np.abs(difference[at].real) + _ONWARD * onward
+        )
         leeway[~is_parallel] = np.pi
-        has_stepped = (np.abs(phase) > 1.5 * leeway).sum() >= 2
+        has_stepped = (np.abs(phase) > _MARGIN * leeway).sum() >= 2
         step = _common_delay(phase, leeway, series, used) if has_stepped else None
         if step:
             start, stop = series.time[0] + np.array([early[at, 0].real, late[at, 0].real])
