@@ -11,6 +11,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from gpucsem.conventions import RESPONSE_UNITS
+from gpucsem.data.labels import same_frequency
 from gpucsem.errors import InputError
 from gpucsem.plot import drawing, inputs
 from gpucsem.plot.binning import OFFSET_STEP, OFFSETS, gridded_map, median_profile, receiver_spacing
@@ -40,6 +41,11 @@ class _Anomaly:
     median: np.ndarray
     frequency: float
     title: str
+
+    @property
+    def left_out(self) -> str:
+        doubted = dict.fromkeys(name for line in self.lines for name in line.doubted)
+        return drawing.left_out_note(list(doubted))
 
     def offset(self, wanted: float | None) -> float:
         """Return the even offset nearest to a wanted one, in m, or a telling one."""
@@ -79,7 +85,7 @@ def _anomaly(
         index = inputs.frequency_index(tows[name]["frequency"].values, hertz)
         return read_line(name, tows[name].isel(frequency=[index]), table, [field], earth)
 
-    lines = [line_of(name) for name in names if hertz in tows[name]["frequency"].values]
+    lines = [line_of(name) for name in names if _has(tows[name], hertz)]
     median = median_profile(np.concatenate([line.values[..., 0, 0] for line in lines]))
     divisor, label = median, "the median"
     if is_receiver:
@@ -98,6 +104,10 @@ def _anomaly(
         with np.errstate(invalid="ignore"):
             ratios.append(line.values[..., 0, 0] / divisor)
     return _Anomaly(lines, ratios, median, hertz, f"{field} at {hertz:.3g} Hz over {label}")
+
+
+def _has(tow: xr.Dataset, frequency: float) -> bool:
+    return bool(same_frequency(tow["frequency"].values, frequency).any())
 
 
 def section(
@@ -154,7 +164,7 @@ def section(
     for axis, (values, norm, colours, label) in zip(axes, _layers(gridded.ratio), strict=False):
         mesh = drawing.draw_section(axis, gridded, line.place, values, norm, colours)
         drawing.colour_bar(mesh, axis, label)
-    return drawing.titled(axes, f"Tow {name}: {anomaly.title}")
+    return drawing.titled(axes, f"Tow {name}: {anomaly.title}{anomaly.left_out}")
 
 
 def _layers(ratio: np.ndarray) -> list[tuple[np.ndarray, Any, str, str]]:
@@ -221,7 +231,7 @@ def profiles(
         axis.grid(alpha=0.3)
     axes[-1].set_xlabel("Midpoint, km")
     axes[0].legend(title="Offset")
-    return drawing.titled(axes, f"Tow {name}: {anomaly.title}")
+    return drawing.titled(axes, f"Tow {name}: {anomaly.title}{anomaly.left_out}")
 
 
 def map(
@@ -288,7 +298,7 @@ def map(
         axis.set(xlabel="Easting, km", aspect="equal", facecolor="0.92")
         axis.ticklabel_format(useOffset=False)
     axes[0].set_ylabel("Northing, km")
-    return drawing.titled(axes, f"{anomaly.title}, {distance / 1e3:g} km offset")
+    return drawing.titled(axes, f"{anomaly.title}, {distance / 1e3:g} km offset{anomaly.left_out}")
 
 
 def _mapped(anomaly: _Anomaly, distance: float, spacing: float) -> list[np.ndarray]:
@@ -306,10 +316,11 @@ def _mapped(anomaly: _Anomaly, distance: float, spacing: float) -> list[np.ndarr
 def _draw_noise(
     ax: Axes, tows: dict[str, xr.Dataset], table: xr.Dataset, frequency: float, component: str
 ) -> Any:
-    heard = {name: tow for name, tow in tows.items() if frequency in tow["frequency"].values}
+    heard = {name: tow for name, tow in tows.items() if _has(tow, frequency)}
     nearest, floors = nearest_tows(heard, table), []
     for receiver, name in nearest.items():
-        tow = heard[name].sel(frequency=[frequency], component=[component])
+        index = inputs.frequency_index(heard[name]["frequency"].values, frequency)
+        tow = heard[name].isel(frequency=[index]).sel(component=[component])
         block = read_block(tow, receiver, f"Receiver {receiver}, tow {name}")
         offset = track_of(tow.sel(receiver=receiver)).offset_from(place_of(table, receiver))
         floors.append(noise_floor(offset, block["field"].ravel(), block["sigma"].ravel()))

@@ -151,12 +151,15 @@ class Profiles:
         Of the source, in m, and negative behind the receiver.
     values : complex, (n_receiver, n_offset)
         NaN where there are no sound data above the noise.
+    doubted : list of str
+        The receivers of which doubtful data are left out.
     """
 
     receivers: list[str]
     place: np.ndarray
     offset: np.ndarray
     values: np.ndarray
+    doubted: list[str]
 
     def median(self) -> np.ndarray:
         return median_profile(self.values)

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from gpucsem.conventions import COMPLEX_NAN, RESPONSE_UNITS, angle_difference
 from gpucsem.errors import InputError
-from gpucsem.flags import MOSTLY_ERROR_SHARE
+from gpucsem.flags import DOUBTFUL, MOSTLY_ERROR_SHARE
 from gpucsem.plot import drawing, inputs
 from gpucsem.plot.binning import Profiles
 from gpucsem.plot.lines import along_line, line_axis, read_line
@@ -46,14 +46,27 @@ def deconvolved_line(results: xr.DataTree, line: str | None, frequency: int) -> 
     place = np.array([places[name] for name in names])
     response = data["profile"].values
     is_known = np.sqrt(2) * data["profile_sigma"].values < MOSTLY_ERROR_SHARE * np.abs(response)
+    is_doubtful = _doubtful_passages(data)
+    is_known &= ~is_doubtful[:, None]
     fields = {
         _TOTAL: data["total"].values,
         _UPGOING: data["upgoing"].values,
         _RESPONSE: np.where(is_known, response, COMPLEX_NAN),
     }
+    doubted = np.array(names)[is_doubtful].tolist()
+    offset = data["offset"].values
     return {
-        key: Profiles(names, place, data["offset"].values, label) for key, label in fields.items()
+        name: Profiles(names, place, offset, values, doubted) for name, values in fields.items()
     }
+
+
+def _doubtful_passages(data: xr.Dataset) -> np.ndarray:
+    """Tell which passages of one frequency are in doubt. Releases up to 0.3 say so by receiver."""
+    if "passage_flags" in data:
+        return data["passage_flags"].values & int(DOUBTFUL) > 0
+    is_doubtful = (data["flags"] & int(DOUBTFUL) > 0).any("virtual_source")
+    by_name = dict(zip(data["receiver"].values.tolist(), is_doubtful.values, strict=True))
+    return np.array([by_name[name] for name in data["passage_receiver"].values.tolist()], bool)
 
 
 def wavefields(
@@ -121,16 +134,16 @@ def draw_wavefields(
     reach = np.abs(last.offset[np.isfinite(last.median())]).max(initial=1000.0)
     line = {
         name: replace(
-            curve_line,
-            values=np.where(np.abs(curve_line.offset) <= reach, curve_line.values, COMPLEX_NAN),
+            profiles,
+            values=np.where(np.abs(profiles.offset) <= reach, profiles.values, COMPLEX_NAN),
         )
-        for name, curve_line in line.items()
+        for name, profiles in line.items()
     }
     sections = {}
-    for name, curve_line in line.items():
+    for name, profiles in line.items():
         other = (reference or line)[name]
-        usual = np.interp(curve_line.offset, other.offset, np.abs(other.median()), np.nan, np.nan)
-        sections[name] = replace(curve_line, values=np.abs(curve_line.values) / usual).section()
+        usual = np.interp(profiles.offset, other.offset, np.abs(other.median()), np.nan, np.nan)
+        sections[name] = replace(profiles, values=np.abs(profiles.values) / usual).section()
     norm = drawing.ratio_norm(*(panel.ratio for panel in sections.values()))
     along = ScalarMappable(
         Normalize(last.place.min() / 1e3, last.place.max() / 1e3), colormaps["viridis"]
@@ -138,16 +151,16 @@ def draw_wavefields(
 
     if grid is None:
         grid = figure.subplots(len(line), 2, sharex="col", width_ratios=[2, 3], squeeze=False)
-    for (curves, ax), (name, curve_line) in zip(grid, line.items(), strict=True):
-        for place, values in zip(curve_line.place, np.abs(curve_line.values), strict=True):
+    for (curves, ax), (name, profiles) in zip(grid, line.items(), strict=True):
+        for place, values in zip(profiles.place, np.abs(profiles.values), strict=True):
             colour = along.to_rgba(place / 1e3)
-            curves.semilogy(np.abs(curve_line.offset) / 1e3, values, color=colour, lw=0.7)
+            curves.semilogy(np.abs(profiles.offset) / 1e3, values, color=colour, lw=0.7)
         unit = "1/m²" if name == _RESPONSE else RESPONSE_UNITS["E"]
         curves.set(title=name, ylabel=f"Amplitude, {unit}")
         curves.grid(alpha=0.3)
         amplitude = np.abs(sections[name].ratio)
         mesh = drawing.draw_section(
-            ax, sections[name], curve_line.place, amplitude, norm, drawing.AMPLITUDE_COLOURS
+            ax, sections[name], profiles.place, amplitude, norm, drawing.AMPLITUDE_COLOURS
         )
         ax.set(xlabel="", ylim=(reach / 1e3, 0), title=name)
     grid[-1, 0].set_xlabel("Offset, km")
@@ -156,4 +169,4 @@ def draw_wavefields(
     figure.colorbar(along, ax=grid[:, 0], label="Receiver's place, km", pad=0.02, **bar)
     over = "the reference's" if reference else "the line's"
     drawing.colour_bar(mesh, grid[:, 1], f"Amplitude over {over} median at that offset", **bar)
-    figure.suptitle(title, parse_math=False)
+    figure.suptitle(title + drawing.left_out_note(last.doubted), parse_math=False)

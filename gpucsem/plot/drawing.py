@@ -1,5 +1,6 @@
 """What all figures share: their axes, colours and labels."""
 
+from collections.abc import Sequence
 from datetime import UTC
 from typing import Any
 
@@ -12,7 +13,16 @@ from matplotlib.figure import Figure
 from gpucsem.errors import InputError
 from gpucsem.plot.binning import OFFSET_STEP, MidpointSection
 
+_NAMED = 4
 AMPLITUDE_COLOURS, PHASE_COLOURS = "RdBu_r", "PuOr"
+DOUBTFUL_STYLE: dict[str, Any] = {
+    "marker": "x",
+    "ls": "none",
+    "ms": 4,
+    "mew": 0.7,
+    "color": "0.6",
+    "label": "doubtful or clipped",
+}
 
 
 def panels(
@@ -34,6 +44,12 @@ def titled(axes: list[Axes], title: str) -> Figure:
     axes[0].set_title(title, parse_math=False, loc="left", pad=9)
     figure: Any = axes[0].figure
     return figure.figure  # which differs for a subfigure
+
+
+def left_out_note(receivers: Sequence[str]) -> str:
+    """Return a second line for a title, which names the receivers with doubtful data, or ""."""
+    names = ", ".join(receivers[:_NAMED]) + (", …" if len(receivers) > _NAMED else "")
+    return f"\nDoubtful data of {names} are left out" if receivers else ""
 
 
 def draw_times(ax: Axes) -> None:

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from gpucsem.conventions import RESPONSE_UNITS
 from gpucsem.errors import InputError
+from gpucsem.flags import UNUSABLE
 from gpucsem.plot import drawing, inputs
 from gpucsem.plot.lines import nearest_tows
 from gpucsem.store.results import read_block
@@ -28,6 +29,8 @@ def responses(
     ax: Any = None,
 ) -> Figure:
     """Draw one receiver's amplitudes and phases against offset, with the errors as thin lines.
+
+    Doubtful and clipped data are grey crosses.
 
     Parameters
     ----------
@@ -90,17 +93,24 @@ def responses(
     for number, axis in enumerate(axes):
         is_phase, column = divmod(number, len(components))
         name = components[column]
+        field, sigma, flags = (
+            block[k][..., present.index(name)] for k in ("field", "sigma", "flags")
+        )
+        values = np.abs(field)
+        if is_phase:
+            values = np.where(values < _PHASE_SNR * sigma, np.nan, np.angle(field, deg=True))
+        is_doubtful = flags & int(UNUSABLE) > 0
         for colour, f in zip(colours, rows, strict=True):
-            field, sigma = (block[key][:, f, present.index(name)] for key in ("field", "sigma"))
-            style: dict[str, Any] = {"ms": 3, "color": colour, "label": f"{known[f]:.3g} Hz"}
-            if is_phase:
-                is_noise = np.abs(field) < _PHASE_SNR * sigma
-                axis.plot(
-                    kilometres, np.where(is_noise, np.nan, np.angle(field, True)), ".", **style
-                )
-            else:
-                axis.plot(kilometres, np.abs(field), ".", **style)
-                axis.plot(kilometres, sigma, lw=0.5, alpha=0.5, color=colour)
+            sound = np.where(is_doubtful[:, f], np.nan, values[:, f])
+            axis.plot(kilometres, sound, ".", ms=3, color=colour, label=f"{known[f]:.3g} Hz")
+            if not is_phase:
+                axis.plot(kilometres, sigma[:, f], lw=0.5, alpha=0.5, color=colour)
+        sources, columns = np.nonzero((is_doubtful & np.isfinite(values))[:, rows])
+        if sources.size:
+            doubtful = values[:, rows][sources, columns]
+            (crosses,) = axis.plot(kilometres[sources], doubtful, **drawing.DOUBTFUL_STYLE)
+            if number and not is_phase:
+                axis.legend(handles=[crosses], fontsize="x-small", loc="upper left")
         label = name if part == "field" else f"{part.capitalize()}going {name}"
         if is_phase:
             axis.set(ylabel=f"{label} phase where above 4σ, °", yticks=range(-180, 181, 90))

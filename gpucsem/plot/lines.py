@@ -16,6 +16,7 @@ from gpucsem.earth.fields import Earth, layered_fields
 from gpucsem.earth.geometry import offset_of
 from gpucsem.earth.layered import Seabed
 from gpucsem.errors import InputError
+from gpucsem.flags import DOUBTFUL
 from gpucsem.pipeline.background import (
     antenna_geometry,
     fitted_background,
@@ -81,6 +82,8 @@ class Line:
         Such as "Ex", or "Ex up" for its upgoing part.
     values, modelled : complex, (n_receiver, n_offset, n_frequency, n_field)
         The data, and a layered earth's fields at the same antennas. `modelled` may be None.
+    doubted : list of str
+        The receivers of which doubtful data are left out.
     """
 
     tow: str
@@ -92,9 +95,10 @@ class Line:
     fields: list[str]
     values: np.ndarray
     modelled: np.ndarray | None
+    doubted: list[str]
 
     def profiles(self, values: np.ndarray) -> Profiles:
-        return Profiles(self.receivers, self.place, OFFSETS, values)
+        return Profiles(self.receivers, self.place, OFFSETS, values, self.doubted)
 
     def midpoints(self, offset: float) -> np.ndarray:
         """Return easting and northing (n_receiver, 2) for one signed offset."""
@@ -148,13 +152,15 @@ def read_line(
     direction = 1 if abs(angle_difference(heading, tow.attrs["heading"])) < 90 else -1
     shape = (len(rows), len(OFFSETS), tow.sizes["frequency"], len(fields))
     values, modelled = np.full((2, *shape), COMPLEX_NAN)
+    doubted: list[str] = []
     for start in range(0, len(rows), _RECEIVERS_AT_ONCE):
         data = tow.isel(receiver=rows[start : start + _RECEIVERS_AT_ONCE])
         geometry = level_geometry(data, table)
         along = direction * geometry[..., wire.NORTH]
         across = geometry[..., wire.EAST]
         offset = np.copysign(np.hypot(along, across), along)
-        observed, sigma = _sound_data(data, fields, f"Tow {name}")
+        observed, sigma, is_doubtful = _sound_data(data, fields, f"Tow {name}")
+        doubted += data["receiver"].values[is_doubtful.any(axis=(1, 2, 3))].tolist()
         layers = [(values, observed, sigma)]
         if earth:
             geometry[~(np.abs(offset) < OFFSETS[-1])] = np.nan
@@ -177,11 +183,12 @@ def read_line(
         fields=list(fields),
         values=values,
         modelled=modelled if earth else None,
+        doubted=doubted,
     )
 
 
 def _sound_data(data: xr.Dataset, fields: Sequence[str], label: str) -> list[np.ndarray]:
-    """Return field and sigma over (receiver, source, frequency, field)."""
+    """Return field, sigma and where doubts are, over (receiver, source, frequency, field)."""
     blocks, columns = {}, []
     for component, _, part in (field.partition(" ") for field in fields):
         if part not in blocks:
@@ -191,7 +198,7 @@ def _sound_data(data: xr.Dataset, fields: Sequence[str], label: str) -> list[np.
         field, noise, flags = (
             blocks[part][key][..., number] for key in ("field", "sigma", "flags")
         )
-        columns.append((usable(field, flags), noise))
+        columns.append((usable(field, flags), noise, flags & int(DOUBTFUL) > 0))
     return [np.stack(arrays, axis=-1) for arrays in zip(*columns, strict=True)]
 
 

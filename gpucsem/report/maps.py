@@ -7,8 +7,9 @@ from matplotlib.figure import Figure
 
 from gpucsem.conventions import RESPONSE_UNITS
 from gpucsem.errors import InputError
-from gpucsem.flags import DataFlag
+from gpucsem.flags import UNUSABLE, DataFlag
 from gpucsem.plot.comparison import draw_wavefields, separated_line
+from gpucsem.plot.drawing import DOUBTFUL_STYLE
 from gpucsem.plot.lines import receivers_under
 from gpucsem.report.png import as_png
 
@@ -122,6 +123,8 @@ def separation_maps(
     x, y = place["easting"].values / 1e3, place["northing"].values / 1e3
     values = np.array([data["field"].values, data["up"].values])
     values[1, data["flags"].values & DataFlag.SHORT_OFFSET > 0] = np.nan
+    is_doubtful = (data["flags"].values & int(UNUSABLE) > 0) & np.isfinite(values[0])
+    values[:, is_doubtful] = np.nan
     panels = [
         (f"Amplitude, {RESPONSE_UNITS[component[0]]}", abs(values), "viridis", LogNorm()),
         ("Phase, °", np.angle(values, deg=True), "twilight", Normalize(-180, 180)),
@@ -150,12 +153,15 @@ def separation_maps(
             axis.plot(
                 data["source_easting"] / 1e3, data["source_northing"] / 1e3, "w*", ms=11, mec="k"
             )
+            axis.plot(x[is_doubtful], y[is_doubtful], **DOUBTFUL_STYLE)
             if outline is not None:
                 axis.fill(*outline.T / 1e3, fill=False, ec="k", ls="--")
             axis.set(title=f"{name} {component}", aspect="equal")
         axes[1].set_xlabel("Easting, km")
         bar = figure.colorbar(dots, ax=axes, location="bottom", label=label, pad=0.02)
         bar.ax.tick_params(labelsize="x-small")
+    if is_doubtful.any():
+        grid[0, 0].legend(fontsize="x-small")
     figure.supylabel("Northing, km", fontsize="medium")
     figure.suptitle(f"Tow {tow}, {float(data['frequency']):g} Hz", parse_math=False)
     return as_png(figure)

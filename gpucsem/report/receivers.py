@@ -12,7 +12,7 @@ from gpucsem.data.gather import Gather
 from gpucsem.earth.geometry import offset_of, over_flat_seabed
 from gpucsem.earth.layered import Seabed
 from gpucsem.errors import StorageError
-from gpucsem.flags import NEVER_STACKED, DataFlag
+from gpucsem.flags import NEVER_STACKED, UNUSABLE, DataFlag
 from gpucsem.orientation.passage import Passage
 from gpucsem.report.diagnostics import closest_approach, noise_and_range
 from gpucsem.report.rendering import in_centidegrees, in_millibels, packed
@@ -80,6 +80,7 @@ def _describe(
 def _curves(tow: StoredTow, gather: Gather, budget: float) -> dict[str, Any]:
     field, sigma, offset = gather.field, gather.sigma, gather.offset
     components = list(gather.components)
+    is_doubtful = gather.flags & int(UNUSABLE) > 0
     if tow.has("up") and "Ex" in components:
         ex = [components.index("Ex")]
         inexact = gather.flags[..., ex] & int(DataFlag.SHORT_OFFSET) > 0
@@ -89,6 +90,7 @@ def _curves(tow: StoredTow, gather: Gather, budget: float) -> dict[str, Any]:
             noise = tow.read_array(gather.receiver, noise_name)[..., ex]
             field = np.concatenate([field, np.where(inexact, np.nan, values)], axis=-1)
             sigma = np.concatenate([sigma, noise], axis=-1)
+            is_doubtful = np.concatenate([is_doubtful, is_doubtful[..., ex]], axis=-1)
             components.append(f"Ex {part}")
     floors = [
         [noise_and_range(offset, field[:, f, c], sigma[:, f, c]) for f in range(field.shape[1])]
@@ -99,6 +101,7 @@ def _curves(tow: StoredTow, gather: Gather, budget: float) -> dict[str, Any]:
     step = int(np.ceil(len(rows) / np.clip(budget / field[0].size, 40, 1500))) or 1
     rows = rows[::step]
     field, sigma = field[rows].T, sigma[rows].T
+    is_doubtful = is_doubtful[rows].T & np.isfinite(field)
     return {
         "frame": "tow" if tow.is_oriented else "receiver",
         "frequency": gather.frequency,
@@ -107,6 +110,7 @@ def _curves(tow: StoredTow, gather: Gather, budget: float) -> dict[str, Any]:
         "step": step,
         "noise": floors,
         "packed": packed(in_millibels(field), in_centidegrees(field), in_millibels(sigma)),
+        "doubtful": packed(is_doubtful.astype(int)) if is_doubtful.any() else None,
     }
 
 

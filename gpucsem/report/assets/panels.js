@@ -1,6 +1,7 @@
 // One receiver's figures. `view` has the reader's choices: components, frequencies and reference.
 
 const E_COLOUR = "#17558f", H_COLOUR = "#c8551b", CLEAR_OF_NOISE = 3, SAME_PASSAGE = 500;
+const DOUBTFUL_COLOUR = "#b4bac1";
 const unitOf = (component) => (component[0] === "E" ? "V/(A m²)" : "1/m²");
 
 // Planes of log amplitude, phase and log sigma, each over (component, frequency, source).
@@ -13,7 +14,11 @@ function curve(gather, component, f) {
   });
   const relative = sigma.map((value, n) => 10 ** (value - amplitude[n]));
   const clear = (values) => values.map((value, n) => (relative[n] > 1 / CLEAR_OF_NOISE ? NaN : value));
-  return { km: gather.offset.map((m) => m / 1e3), amplitude, phase, sigma, relative, clear, noise: gather.noise[c][f] };
+  gather.marks ??= gather.doubtful && unpack(gather.doubtful);
+  const isDoubtful = (n) => Boolean(gather.marks?.[(c * gather.frequency.length + f) * count + n]);
+  const doubtful = (values) => values.map((value, n) => (isDoubtful(n) ? value : NaN));
+  const sound = (values) => values.map((value, n) => (isDoubtful(n) ? NaN : value));
+  return { doubtful, sound, km: gather.offset.map((m) => m / 1e3), amplitude, phase, sigma, relative, clear, noise: gather.noise[c][f] };
 }
 
 function curves(gather, component, view) {
@@ -24,15 +29,23 @@ function curves(gather, component, view) {
 const dotSize = (gather) => (gather.offset.length < 40 ? 5 : 2.6);
 const offsetAxis = (gather) => ({ xLabel: "Offset, km", x: extent(gather.offset.map((m) => m / 1e3), 0.2, 0.02) });
 
+// Doubtful data are grey, and have no error bars, as those would vouch for them.
+function drawStacks(plot, gather, line, values, bound) {
+  plot.dots(line.km, line.doubtful(values), DOUBTFUL_COLOUR, dotSize(gather));
+  plot.bars(line.km, line.sound(bound(-1)), line.sound(bound(1)), line.colour);
+  plot.dots(line.km, line.sound(values), line.colour, dotSize(gather));
+}
+
+const doubtNote = (lines) => (lines.some((line) => line.doubtful(line.amplitude).some(known)) ? " (grey: doubtful or clipped)" : "");
+
 function amplitudePanel(parent, gather, component, lines) {
   const floor = Math.min(...lines.map((own) => Math.log10(own.noise[0] ?? Infinity)));
   const y = extent([floor - 0.6, ...lines.flatMap((own) => own.amplitude.filter((a) => !(a < floor - 0.6) || !known(floor)))], 2);
-  const plot = new Plot(parent, { title: `${component} amplitude`, yLabel: unitOf(component), y, log: true, height: 330, ...offsetAxis(gather) });
+  const plot = new Plot(parent, { title: `${component} amplitude${doubtNote(lines)}`, yLabel: unitOf(component), y, log: true, height: 330, ...offsetAxis(gather) });
   for (const own of lines) plot.line(own.km, own.sigma, own.colour, 0.6, { opacity: 0.5 });
   for (const own of lines.toReversed()) {
     const bound = (side) => own.amplitude.map((a, n) => (own.relative[n] < 0.6 ? a + Math.log10(1 + side * own.relative[n]) : NaN));
-    plot.bars(own.km, bound(-1), bound(1), own.colour);
-    plot.dots(own.km, own.amplitude, own.colour, dotSize(gather));
+    drawStacks(plot, gather, own, own.amplitude, bound);
     const [, range, met] = own.noise;
     for (const side of met ? [-1, 1] : [])
       plot.path(`M${plot.at((side * range) / 1e3, y[0])}m-4.5 0l4.5 -9l4.5 9z`, "white", 0.5, { fill: own.colour });
@@ -44,8 +57,7 @@ function phasePanel(parent, gather, component, lines) {
   for (const own of lines.toReversed()) {
     const phase = own.clear(own.phase).map((p) => (p < -90 ? p + 360 : p));
     const bound = (side) => phase.map((p, n) => p + side * 57.296 * own.relative[n]);
-    plot.bars(own.km, bound(-1), bound(1), own.colour);
-    plot.dots(own.km, phase, own.colour, dotSize(gather));
+    drawStacks(plot, gather, own, phase, bound);
   }
 }
 
@@ -57,7 +69,7 @@ function ratioPanel(parent, gather, component, lines, view, isReference) {
   const ratios = lines.map((own) => {
     const f = other?.frequency.indexOf(own.hertz) ?? -1;
     if (f < 0 || isReference) return [];
-    const base = curve(other, component, f), amplitude = base.clear(base.amplitude);
+    const base = curve(other, component, f), amplitude = base.sound(base.clear(base.amplitude));
     let k = 1;
     return own.clear(own.amplitude).map((value, n) => {
       while (k < base.km.length - 1 && base.km[k] < own.km[n]) k++;
@@ -70,7 +82,8 @@ function ratioPanel(parent, gather, component, lines, view, isReference) {
   const title = `${component} over ${view.referenceName}` + (other && other.tow !== gather.tow ? ` on ${other.tow}` : "");
   const plot = new Plot(parent, { title, yLabel: "Amplitude ratio", y: [0, top], height: 220, ...offsetAxis(gather) });
   plot.line([-1e3, 1e3], [1, 1], "#5b6876", 1);
-  lines.forEach((own, n) => plot.dots(own.km, ratios[n], own.colour, dotSize(gather)));
+  lines.forEach((line, n) => plot.dots(line.km, line.doubtful(ratios[n]), DOUBTFUL_COLOUR, dotSize(gather)));
+  lines.forEach((line, n) => plot.dots(line.km, line.sound(ratios[n]), line.colour, dotSize(gather)));
   if (!sorted.length) plot.say(isReference ? "This is the reference receiver" : "No data in common with the reference");
 }
 
