@@ -17,7 +17,7 @@ MOVED = {
     "gpucsem.pipeline.receiver_stacks": "gpucsem.pipeline.process.step3_windows",
     "gpucsem.pipeline.stacking": "gpucsem.pipeline.process.step4_stacks",
     "gpucsem.pipeline.orienting": "gpucsem.pipeline.process.step6_orientation",
-    "gpucsem.pipeline.summary": "gpucsem.pipeline.process.summary",
+    "gpucsem.pipeline.summary": "gpucsem.pipeline.process.orienting",
     "gpucsem.pipeline.gathers": "gpucsem.pipeline.mdd.gathers",
     "gpucsem.pipeline.selection": "gpucsem.pipeline.export.selection",
     "gpucsem.pipeline.raw.logbook": "gpucsem.pipeline.ingest.logbook",

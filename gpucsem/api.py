@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from gpucsem.aliases import moved_from
 from gpucsem.data.descriptions import described
-from gpucsem.pipeline.given import as_store
+from gpucsem.pipeline.given import as_store, as_subset
 
 if TYPE_CHECKING:
     from contextlib import AbstractContextManager
@@ -49,7 +49,7 @@ def open_results(results: Store) -> xr.DataTree:
     gpucsem.errors.InputError
         If there are no finished results there.
     gpucsem.errors.StorageError
-        If they cannot be read.
+        If they cannot be read. Reading a field later raises it too, if the store has been replaced.
 
     Examples
     --------
@@ -95,7 +95,8 @@ def check(
     -------
     xarray.Dataset
         `level`, `check`, `subject` and `text` over `finding`, the gravest first. A `level` is
-        "refusal", "warning" or "note".
+        "refusal", "warning" or "note". Where a finding flags data, `flag`, `tow`, `start`, `end`
+        and `components` say which.
 
     Raises
     ------
@@ -111,13 +112,13 @@ def check(
     import numpy as np
     import xarray as xr
 
+    from gpucsem.data.findings import to_attribute
     from gpucsem.pipeline.check import run_check
-    from gpucsem.screening.findings import to_attribute
 
     with as_store(source) as store:
         found = to_attribute(run_check(store, settings, overrides, mth5_files, crs))
-    keys = ("level", "check", "subject", "text")
-    columns = {key: ("finding", np.array([finding[key] for finding in found], str)) for key in keys}
+    keys = ("level", "check", "subject", "text", "flag", "tow", "start", "end", "components")
+    columns = {key: ("finding", np.array([f.get(key, "") for f in found], str)) for key in keys}
     return described(xr.Dataset(columns), "findings")
 
 
@@ -135,7 +136,8 @@ def process(
 ) -> xr.DataTree:
     """Turn a survey, or imported responses, into oriented and timed responses.
 
-    Run again with the same input and settings, it resumes, or finds nothing to do.
+    Run again with the same input and settings, it resumes, or finds nothing to do. Results that
+    are made from results inherit their settings, edits and applied parts, unless given anew.
 
     Parameters
     ----------
@@ -151,7 +153,8 @@ def process(
         Stop before orientation, with fields in each receiver's frame.
     correct : bool
         Apply the clock offsets and the self-calibration. Finished results are corrected without
-        being stacked or fitted again.
+        being stacked or fitted again. The settings `clock.apply` and `calibration.apply` take
+        parts back.
     overwrite : bool
         Replace results of other input or settings, once the new ones are complete. Their stacks
         are used again if the settings that made those are the same.
@@ -188,8 +191,8 @@ def process(
     from gpucsem.pipeline.process import run_process
 
     checked = with_corrections(on_cluster(settings, workers, scheduler), correct)
-    with as_store(source) as store:
-        run_process(store, results, checked, backend, until, overwrite)
+    with as_subset(source, results) as (store, subset):
+        run_process(store, results, checked, backend, until, overwrite, subset)
     return open_results(results)
 
 
@@ -244,7 +247,7 @@ def separate(
     from gpucsem.pipeline.separate import run_separate
 
     checked = on_cluster(settings, workers, scheduler)
-    with as_store(results) as store:
+    with as_store(results, out) as store:
         run_separate(store, out, method, side, checked, backend, overwrite)
     return open_results(out)
 
@@ -298,7 +301,7 @@ def mdd(
     from gpucsem.pipeline.mdd import run_mdd
 
     checked = on_cluster(settings, workers, scheduler)
-    with as_store(results) as store:
+    with as_store(results, out) as store:
         run_mdd(store, out, mode, checked, backend, overwrite)
     return open_results(out)
 
@@ -556,7 +559,7 @@ def ingest_scripps(
     >>> table["receiver"].values.tolist()[:2]
     ['S01', 'S02']
     """
-    from gpucsem.pipeline.ingest.survey import ingest_raw
+    from gpucsem.pipeline.ingest import ingest_raw
 
     return _standing_for(survey, ingest_raw(None, logbook, survey, overrides, crs, overwrite))
 
@@ -595,7 +598,7 @@ def ingest_mth5(
     >>> table.sizes["receiver"]
     1
     """
-    from gpucsem.pipeline.ingest.survey import ingest_raw
+    from gpucsem.pipeline.ingest import ingest_raw
 
     table = ingest_raw(_listed(files), logbook, survey, overrides, crs, overwrite)
     return _standing_for(survey, table)
@@ -769,12 +772,11 @@ def export(
     import xarray as xr
 
     from gpucsem.config import load
-    from gpucsem.pipeline.export import run_export
-    from gpucsem.pipeline.export.selection import ExportSettings
+    from gpucsem.pipeline.export import ExportSettings, run_export
 
     checked = load(ExportSettings, load(ExportSettings, settings).model_dump() | options)
-    with as_store(results) as store:
-        counts = run_export(kind, store, out, checked, crs, overwrite)
+    with as_subset(results, out) as (store, subset):
+        counts = run_export(kind, store, out, checked, crs, overwrite, subset)
     table = xr.Dataset({"count": ("outcome", list(counts.values()))}, {"outcome": list(counts)})
     return described(table)
 
@@ -817,7 +819,7 @@ def write_report(
     """
     from gpucsem.report.page import write_page
 
-    with as_store(results) as store:
+    with as_store(results, out) as store:
         write_page(store, out, reference, overwrite, model)
 
 

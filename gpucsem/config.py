@@ -274,8 +274,8 @@ Moment = Annotated[datetime, BeforeValidator(_as_moment)]
 class Edit(Section):
     """One `[[edits]]` table. It mutes the data that meet all of its keys, or else overrides."""
 
-    receiver: Ids = Field(default=[], description="One id, or a list.")
-    tow: Ids = Field(default=[], description="One id, or a list.")
+    receiver: Ids = Field(default=[], description="One id or pattern, or a list.")
+    tow: Ids = Field(default=[], description="One id or pattern, or a list.")
     component: Components = Field(default=[], description="In the tow's frame, as in the results.")
     channel: Components = Field(default=[], description="As the receiver recorded it.")
     frequency: Annotated[list[Positive], BeforeValidator(_as_list)] = Field(
@@ -285,6 +285,9 @@ class Edit(Section):
     end: Moment | None = None
     min_offset: NonNegative | None = Field(default=None, description="On both sides, in m.")
     max_offset: Positive | None = None
+    side: Choice[Literal["in-tow", "out-tow"]] | None = Field(
+        default=None, description="While the antenna approaches, or once it has passed."
+    )
     heading: Number | None = Field(default=None, ge=-360, le=360, description="In degrees.")
     heading_error: NonNegative | None = Field(default=None, le=45)
     clock_offset: Number | None = Field(default=None, description="Clock less true time, in s.")
@@ -294,13 +297,18 @@ class Edit(Section):
     def overrides(self) -> bool:
         return self.heading is not None or self.clock_offset is not None
 
+    @property
+    def is_mask(self) -> bool:
+        """Whether it mutes components of the results, which takes nothing from the fit."""
+        return bool(self.component)
+
     @model_validator(mode="before")
     @classmethod
     def _no_empty_lists(cls, value: Any) -> Any:
         """Drop the unset keys of a dumped edit, and refuse a list that would mean everything."""
         if not isinstance(value, dict):
             return value
-        if value.keys() == cls.model_fields.keys():
+        if value.keys() | {"side"} == cls.model_fields.keys():  # which 0.3 did not have
             return {key: inner for key, inner in value.items() if inner not in (None, [], "")}
         for key in value:
             if isinstance(value[key], list) and not value[key]:
@@ -403,7 +411,7 @@ def on_cluster(source: SettingsLike, workers: int | None, scheduler: str | None)
     if workers is None and scheduler is None:
         return settings
     cluster = {"run.workers": workers, "run.scheduler": scheduler}
-    return load_settings(settings.model_dump() | cluster)
+    return load_settings(settings.model_dump(exclude_unset=True) | cluster)
 
 
 def with_corrections(settings: Settings, correct: bool) -> Settings:
@@ -411,7 +419,7 @@ def with_corrections(settings: Settings, correct: bool) -> Settings:
     if not correct:
         return settings
     wanted = {"clock.apply": True, "calibration.apply": settings.calibration.apply or True}
-    return load_settings(settings.model_dump() | wanted)
+    return load_settings(settings.model_dump(exclude_unset=True) | wanted)
 
 
 def load(schema: type[Schema], source: SettingsLike, overrides: Iterable[str] = ()) -> Schema:

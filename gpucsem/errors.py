@@ -35,6 +35,10 @@ class UnreachableError(StorageError):
     """The machine failed, or remote storage kept failing. The data themselves may be sound."""
 
 
+class ReplacedError(UnreachableError):
+    """A store was replaced while it was being read. No receiver is to blame for that."""
+
+
 class BackendError(GpucsemError):
     """A requested device or optional package is not available."""
 

@@ -80,6 +80,20 @@ class ReceiverFlag(IntFlag):
     H_HEADING_DOUBTFUL = 2**24
     EDITED_HEADING = 2**25
     EDITED_CLOCK = 2**26
+    E_AGAINST_HEADING = 2**27
+    H_AGAINST_HEADING = 2**28
+
+
+SETTLED_BY_HEADING = (
+    ReceiverFlag.NO_HEADING
+    | ReceiverFlag.HEADING_FROM_H
+    | ReceiverFlag.DOUBTFUL_POLARITY
+    | ReceiverFlag.OFF_LINE
+    | ReceiverFlag.UNCERTAIN_HEADING
+    | ReceiverFlag.GIVEN_HEADING_DISAGREES
+)
+"""The flags that an edit of the heading answers. The others say something of the data, and stay."""
+SETTLED_BY_CLOCK = ReceiverFlag.NO_CLOCK | ReceiverFlag.CLOCK_FROM_FIT
 
 
 RECEIVER_FLAG_MEANINGS = {
@@ -110,6 +124,8 @@ RECEIVER_FLAG_MEANINGS = {
     ReceiverFlag.H_HEADING_DOUBTFUL: "H fits no heading, or may be reversed",
     ReceiverFlag.EDITED_HEADING: "an edit sets its heading",
     ReceiverFlag.EDITED_CLOCK: "an edit sets its clock offset, which is removed from the phases",
+    ReceiverFlag.E_AGAINST_HEADING: "E is reversed or turned against the stated heading",
+    ReceiverFlag.H_AGAINST_HEADING: "H is reversed or turned against the stated heading",
 }
 
 

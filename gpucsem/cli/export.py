@@ -70,7 +70,7 @@ def export(
     """Write results for an inversion code, or as a table."""
     arguments = locals()
     from gpucsem.config import load
-    from gpucsem.pipeline.export.selection import ExportSettings
+    from gpucsem.pipeline.export import ExportSettings
 
     given = {
         key: arguments[key] for key in ExportSettings.model_fields if arguments.get(key) is not None

@@ -51,8 +51,7 @@ def scripps(
       navigation:  time, easting, northing, depth, heading, and optionally tow
       current:     time, current
     """
-    from gpucsem.pipeline.ingest.logbook import Inputs
-    from gpucsem.pipeline.ingest.survey import write_survey
+    from gpucsem.pipeline.ingest import Inputs, write_survey
 
     write_survey(Inputs(logbook, overrides or [], crs), None, survey, overwrite)
 
@@ -70,8 +69,7 @@ def mth5(
     overwrite: Overwrite = False,
 ) -> None:
     """Build a survey from MTH5 files, and the tows of a logbook."""
-    from gpucsem.pipeline.ingest.logbook import Inputs
-    from gpucsem.pipeline.ingest.survey import write_survey
+    from gpucsem.pipeline.ingest import Inputs, write_survey
 
     write_survey(Inputs(config, overrides or [], crs), files, survey, overwrite)
 

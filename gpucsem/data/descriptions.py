@@ -31,6 +31,7 @@ _VARIABLES: dict[str, tuple[str, str | None]] = {
     # Tows
     "field": ("response per unit source moment", _BY_COMPONENT),
     "sigma": ("standard error of the response's real and of its imaginary part", _BY_COMPONENT),
+    "muted_field": ("response that an edit of its component has muted", _BY_COMPONENT),
     "up": ("upgoing response", _BY_COMPONENT),
     "down": ("downgoing response", _BY_COMPONENT),
     "windows": ("number of windows in the stack", _NONE),
@@ -83,6 +84,7 @@ _VARIABLES: dict[str, tuple[str, str | None]] = {
     "passage_receiver": ("receiver of the passage", _NONE),
     "passage_line": ("line of the passage", _NONE),
     "passage_heading": ("heading of the passage's line", _DEGREE),
+    "passage_flags": ("data flags of the passage's profile", _NONE),
     "passage_misfit": ("RMS of the residuals over their errors", _NONE),
     # Waveforms, plans and tallies
     "waveform": ("name of the waveform", _NONE),
@@ -104,6 +106,10 @@ _VARIABLES: dict[str, tuple[str, str | None]] = {
     "check": ("name of the check", _NONE),
     "subject": ("receiver or tow that was checked", _NONE),
     "text": ("what was found", _NONE),
+    "flag": ("data flags that the finding raises", _NONE),
+    "start": ("time from which the finding holds", _NONE),
+    "end": ("time up to which the finding holds", _NONE),
+    "components": ("components for which the finding holds", _NONE),
     "case": ("kernel or stage that was checked", _NONE),
     "error": ("largest relative difference between device and CPU", _NONE),
     "tolerance": ("largest difference that passes", _NONE),

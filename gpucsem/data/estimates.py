@@ -13,7 +13,7 @@ import numpy as np
 
 from gpucsem.conventions import Array
 from gpucsem.data.track import Place
-from gpucsem.flags import ReceiverFlag
+from gpucsem.flags import SETTLED_BY_CLOCK, SETTLED_BY_HEADING, ReceiverFlag
 
 LAYER_THICKNESSES = np.array([20.0, 40.0, 80.0, 130.0, 190.0, 270.0, 370.0, 500.0, 700.0])
 """Of the seabed that self-calibration fits, in m. A half-space lies below."""
@@ -81,8 +81,8 @@ class HeadingEstimate:
     of_h: Annotated[Measure, Column("heading_h", "heading from H alone", "degree")] = UNKNOWN
     given: Annotated[float, Column("given_heading", "heading in the input", "degree")] = np.nan
     estimated: Annotated[
-        float, Column("estimated_heading", "heading that the data give", "degree", is_rare=True)
-    ] = np.nan
+        Measure, Column("estimated_heading", "heading that the data give", "degree", is_rare=True)
+    ] = UNKNOWN
 
 
 @dataclass(frozen=True)
@@ -106,9 +106,14 @@ class ClockEstimate:
         float, Column("phase_misfit", "misfit of the phases at closest approach", "degree")
     ] = np.nan
     estimated: Annotated[
-        float,
+        Measure,
         Column("estimated_clock_offset", "clock offset that the data give", "s", is_rare=True),
-    ] = np.nan
+    ] = UNKNOWN
+
+    @property
+    def beyond_stated(self) -> Measure:
+        """What the data give beyond an offset that an edit states. It is never applied."""
+        return Measure(self.estimated.value - self.offset.value, self.estimated.error)
 
     def drifted(self, time: np.ndarray) -> np.ndarray:
         """Return what the clock has gained between `self.time` and some Unix times, in s.
@@ -270,6 +275,29 @@ class WaterEstimate:
     conductivity: Annotated[
         Measure, Column("water_conductivity", "fitted conductivity of the water", "S m-1")
     ]
+
+
+@dataclass(frozen=True)
+class Stated:
+    """What the user knows of a receiver, and the fit must keep to."""
+
+    heading: Measure | None = None
+    clock_offset: float | None = None
+
+    def imposed_on(self, receiver: ReceiverEstimate) -> ReceiverEstimate:
+        """Put these in the row of a receiver that was fitted under them, beside the data's own.
+
+        Its fit saw phases from which the stated offset had been removed.
+        """
+        heading, clock, flags = receiver.heading, receiver.clock, receiver.flags
+        if self.heading:
+            heading = replace(heading, used=self.heading)
+            flags = flags & ~SETTLED_BY_HEADING | ReceiverFlag.EDITED_HEADING
+        if self.clock_offset is not None:
+            estimated = Measure(self.clock_offset + clock.offset.value, clock.offset.error)
+            clock = replace(clock, offset=Measure(self.clock_offset), estimated=estimated)
+            flags = flags & ~SETTLED_BY_CLOCK | ReceiverFlag.EDITED_CLOCK
+        return replace(receiver, heading=heading, clock=clock, flags=flags)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
-"""Which frequencies are the same, and what a frequency or an id that a user types names."""
+"""Which frequencies are the same, what a typed frequency or id names, and subsets by labels."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
 import numpy as np
@@ -44,3 +45,26 @@ def named_ids(known: Sequence[str], typed: str) -> list[str]:
     if typed in known:
         return [typed]
     return [name for name in known if fnmatchcase(name, typed)]
+
+
+@dataclass(frozen=True)
+class Subset:
+    """The labels that are kept of results, as `.sel` chooses them. None keeps all of an axis."""
+
+    receivers: Sequence[str] | None = None
+    tows: Sequence[str] | None = None
+    frequencies: Sequence[float] | None = None
+    components: Sequence[str] | None = None
+
+    def within(self, wider: "Subset") -> "Subset":
+        """Return this subset of a `wider` one, as a subset of the whole."""
+        limits = {axis: labels for axis, labels in vars(self).items() if labels is not None}
+        return Subset(**vars(wider) | limits)
+
+
+WHOLE = Subset()
+
+
+def is_among(labels: Sequence | np.ndarray, kept: Sequence | None) -> np.ndarray:
+    """Tell which labels one axis of a `Subset` keeps."""
+    return np.ones(len(labels), bool) if kept is None else np.isin(labels, kept)

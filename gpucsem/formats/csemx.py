@@ -2,7 +2,6 @@
 
 import csv
 import json
-import logging
 from collections.abc import Hashable, Iterable
 from contextlib import ExitStack
 from pathlib import Path
@@ -23,8 +22,6 @@ from gpucsem.formats.exporting import (
     written,
 )
 from gpucsem.geodesy import grid_convergence, projected_crs
-
-log = logging.getLogger(__name__)
 
 _TX, _RX = "tx_station_id tx_component_id", "rx_station_id rx_component_id"
 _COLUMNS = {
@@ -69,10 +66,9 @@ def write_bundle(
         for gather in gathers:
             bundle.add(gather)
 
-    notes = [WRITTEN_BY, *about.notes, "Electric sensors are short nominal wires."]
     if not bundle.days:
-        notes.append("The data have no times, so 1970-01-01 stands for their dates.")
-        log.warning("%s", notes[-1])
+        about.warn("The data have no times, so 1970-01-01 stands for their dates.")
+    notes = [WRITTEN_BY, *about.notes, "Electric sensors are short nominal wires."]
     days = sorted(bundle.days) or ["1970-01-01"]
     name = about.name.strip() or "unnamed"
     manifest: dict[str, Any] = {

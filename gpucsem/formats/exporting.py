@@ -1,13 +1,17 @@
 """What the writers of all formats share. Each takes `Gather`s, with NaN for what is left out."""
 
+import logging
 import re
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from gpucsem.data.findings import WARNING, Finding
 from gpucsem.data.gather import Gather
 from gpucsem.version import __version__
+
+log = logging.getLogger(__name__)
 
 SIGNATURE = "Written by gpucsem"
 WRITTEN_BY = f"{SIGNATURE} {__version__}"
@@ -27,12 +31,17 @@ def source_keys(gather: Gather) -> list[Hashable]:
 
 @dataclass(frozen=True)
 class Provenance:
-    """What an export says of itself. `notes` are lines of text."""
+    """What an export says of itself. `notes` are lines of text, complete once all data are read."""
 
     name: str
     crs: str | None
     water_conductivity: float
-    notes: list[str]
+    notes: list[str] = field(default_factory=list)
+
+    def warn(self, text: str) -> None:
+        """Log what a writer has found, and add it to the notes."""
+        log.warning("%s", text)
+        self.notes.append(Finding(WARNING, "export", "", text).line)
 
 
 class SafeNames:

@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+import textwrap
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +18,10 @@ from gpucsem.formats.mare2dem_columns import TYPE_CODES
 from gpucsem.geodesy import projected_crs
 
 _OFF_PROFILE = 25.0  # degrees
+_COMMENT_WIDTH = 200
+_IN_ASCII = str.maketrans(
+    {"°": " deg", "±": "+-", "χ": "chi", "²": "^2", "Γ": "Gamma", "σ": "sigma"}
+)
 
 
 def write_emdata(
@@ -27,8 +32,9 @@ def write_emdata(
     course: float,
     strike: float | None = None,
     reciprocal: bool = False,
-) -> set[str]:
-    """Write a file, and return the tows that cross its profile.
+    advice_if_askew: str | None = None,
+) -> None:
+    """Write a file.
 
     Parameters
     ----------
@@ -37,17 +43,29 @@ def write_emdata(
         In degrees from grid north. The profile runs along the course, unless a strike is given.
     reciprocal : bool
         Make each channel of a receiver a transmitter, and each place of the antenna a receiver.
+    advice_if_askew : str, optional
+        What to add to the warning of tows that cross the profile. Without it there is none.
     """
     with tempfile.TemporaryFile("w+", dir=path.parent) as rows:
         model_strike = round(course - 90 if strike is None else strike, 4) % 360
         tables = _Tables(model_strike, form, strike is None, reciprocal)
         for gather in gathers:
             tables.add(gather, rows)
+        if tables.askew and advice_if_askew:
+            askew = ", ".join(sorted(tables.askew))
+            about.warn(
+                f"MARE2DEM's earth is 2-D, but tow {askew} crosses the profile. {advice_if_askew}"
+            )
         rows.seek(0)
         with path.open("w", encoding="ascii", errors="replace", newline="\n") as out:
             out.writelines(f"{line}\n" for line in tables.header(about))
             shutil.copyfileobj(rows, out)
-    return tables.askew
+
+
+def _comments(notes: Iterable[str]) -> list[str]:
+    """Return notes as comment lines of plain ASCII."""
+    wrapper = textwrap.TextWrapper(_COMMENT_WIDTH, "! ", "!   ", break_on_hyphens=False)
+    return [line for note in notes for line in wrapper.wrap(note.translate(_IN_ASCII))]
 
 
 @dataclass(frozen=True)
@@ -172,7 +190,7 @@ class _Tables:
         assert self.origin is not None
         crs = projected_crs(about.crs) if about.crs else None
         zone = (crs and crs.utm_zone) or "0N"
-        lines = ["Format: EMData_2.2", f"! {WRITTEN_BY}", *(f"! {n[:200]}" for n in about.notes)]
+        lines = ["Format: EMData_2.2", f"! {WRITTEN_BY}", *_comments(about.notes)]
         if crs and crs.to_epsg():
             lines.append(f"! CRS: EPSG:{crs.to_epsg()}")
         return [

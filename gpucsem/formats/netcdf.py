@@ -44,7 +44,7 @@ def write_netcdf(
     """`frequency` (sorted) and `components` cover those of all gathers."""
     text = h5py.string_dtype()
     with h5netcdf.File(path, "w") as file:
-        file.attrs.update(_attributes(about))
+        file.attrs.update(_attributes(about))  # first, where a later export finds the signature
         sizes = {"frequency": len(frequency), "component": len(components)}
         file.dimensions = {"record": None, **sizes}
         file.create_variable("frequency", ("frequency",), data=frequency).attrs["units"] = "Hz"
@@ -65,6 +65,7 @@ def write_netcdf(
                     variable.attrs.update(_described(key, records))
                 file[key][start:stop] = values
             start = stop
+        file.attrs["comment"] = "\n".join(about.notes)
 
 
 def _joined(parts: Iterable[dict[str, np.ndarray]]) -> Iterator[dict[str, np.ndarray]]:

@@ -8,7 +8,14 @@ import numpy as np
 
 from gpucsem.config import OrientationSettings, Settings
 from gpucsem.conventions import angle_difference, wrap_heading
-from gpucsem.data.estimates import HeadingEstimate, HeadingEvidence, Measure, ReceiverEstimate
+from gpucsem.data.estimates import (
+    UNKNOWN,
+    HeadingEstimate,
+    HeadingEvidence,
+    Measure,
+    ReceiverEstimate,
+    Stated,
+)
 from gpucsem.data.track import Place
 from gpucsem.earth.layered import Seabed
 from gpucsem.flags import ReceiverFlag
@@ -21,6 +28,7 @@ from gpucsem.orientation.zero_offset import compare_with_table, navigation_shift
 _ON_LINE = 500.0  # m to one side, up to which Γ sums hold
 _POLARITY_OFFSET = 600.0  # m, up to which the seabed cannot turn the phase by 90°
 _SHORT_TOW_EDGES = np.arange(600.0, 2001.0, 200.0)
+_CONTRADICTION = 30.0  # degrees: twice what feathering costs the Γ sums on the real line
 _WORST_FIT = 0.4  # a median relative residual beyond which the model explains nothing
 
 
@@ -42,7 +50,12 @@ def bin_edges(options: OrientationSettings) -> np.ndarray:
 
 
 def estimate_receiver(
-    passages: Sequence[Passage], place: Place, given: float, settings: Settings, xp: Any = np
+    passages: Sequence[Passage],
+    place: Place,
+    given: float,
+    stated: Stated,
+    settings: Settings,
+    xp: Any = np,
 ) -> tuple[ReceiverEstimate, HeadingEvidence]:
     """Estimate from every tow that passes. `given` is the input's heading, or NaN."""
     options = settings.orientation
@@ -71,9 +84,16 @@ def estimate_receiver(
         flags |= ReceiverFlag.H_HEADING_DOUBTFUL
     if abs(angle_difference(heading, given)) > options.tolerance:
         flags |= ReceiverFlag.GIVEN_HEADING_DISAGREES
-    if options.method == "given":
-        heading, error = wrap_heading(given), np.nan
+    estimated = Measure(heading, error) if stated.heading else UNKNOWN
+    if stated.heading or options.method == "given":
+        heading = stated.heading.value if stated.heading else wrap_heading(given)
+        error = np.nan
         flags &= ~(ReceiverFlag.HEADING_FROM_H | ReceiverFlag.FIT_FAILED)
+        disagree = ReceiverFlag.E_H_DISAGREE in flags
+        if _is_against(e, heading, disagree):
+            flags |= ReceiverFlag.E_AGAINST_HEADING
+        if _is_against(h, heading, disagree):
+            flags |= ReceiverFlag.H_AGAINST_HEADING
     if np.isnan(heading):
         flags = ReceiverFlag.NO_HEADING
     if error > 3.0:
@@ -94,7 +114,11 @@ def estimate_receiver(
     estimate = ReceiverEstimate(
         place=place,
         heading=HeadingEstimate(
-            Measure(heading, error), Measure(e.value, e.error), Measure(h.value, h.error), given
+            Measure(heading, error),
+            Measure(e.value, e.error),
+            Measure(h.value, h.error),
+            given,
+            estimated,
         ),
         clock=clock,
         navigation_shift=Measure(shift),
@@ -102,7 +126,16 @@ def estimate_receiver(
         misfit_h=h.fit.misfit if h.fit else np.nan,
         flags=flags | clock_flags,
     )
-    return estimate, _evidence([e.gamma, h.gamma])
+    return stated.imposed_on(estimate), _evidence([e.gamma, h.gamma])
+
+
+def _is_against(field: Heading, stated: float, fields_disagree: bool) -> bool:
+    """Tell whether a field contradicts a stated heading, by more than feathering could.
+
+    An estimate that is itself in doubt counts only where it also contradicts the other field.
+    """
+    apart = Measure(angle_difference(field.value, stated), np.nan_to_num(field.error))
+    return bool(apart.exceeds(_CONTRADICTION) and (fields_disagree or not field.flags))
 
 
 def _evidence(by_field: Sequence[GammaHeading]) -> HeadingEvidence:

@@ -17,7 +17,7 @@ from gpucsem.earth.fields import Earth
 from gpucsem.earth.geometry import LEAST_HEIGHT, geometry_of, is_known, offset_of, within_factor_two
 from gpucsem.earth.layered import Seabed
 from gpucsem.execution.runner import Runner
-from gpucsem.pipeline.exclusions import without
+from gpucsem.pipeline.decisions import recorded_settings, without
 from gpucsem.progress import report_progress
 from gpucsem.store.journal import Outcome
 from gpucsem.store.results import Results, read_arrays
@@ -33,8 +33,10 @@ _NEAREST = 150.0  # m beyond the antenna's end, within which navigation matters 
 def chosen_input(store: Results, settings: Settings) -> tuple[dict[str, xr.Dataset], xr.Dataset]:
     """Return the tows and the receiver table, less what the settings exclude."""
     table = store.receivers()
-    ids = without(table["receiver"].values.tolist(), settings.input.exclude_receivers, "receivers")
-    tows = store.tows(without(store.tow_ids, settings.input.exclude_tows, "tows"))
+    excluded, gone = settings.input, recorded_settings(store).input
+    stored_ids = table["receiver"].values.tolist()
+    ids = without(stored_ids, excluded.exclude_receivers, "receivers", gone.exclude_receivers)
+    tows = store.tows(without(store.tow_ids, excluded.exclude_tows, "tows", gone.exclude_tows))
     for name, tow in tows.items():
         kept = tow["receiver"].isin(ids).values
         if not kept.all():

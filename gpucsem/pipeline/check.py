@@ -6,26 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from gpucsem.backend import Backend
 from gpucsem.config import Settings, SettingsLike, load_settings
-from gpucsem.execution.runner import UNREADABLE, cause_of
-from gpucsem.flags import DataFlag
+from gpucsem.data.findings import Finding
 from gpucsem.location import Location, PathOrUrl
-from gpucsem.pipeline.process.doubts import Diagnosis, PassageWatch
-from gpucsem.pipeline.process.step0_checks import CheckedSurvey, check_current, screening_for
-from gpucsem.pipeline.process.step1_source import Source, TowPlan, measure_source
-from gpucsem.pipeline.process.step4_stacks import report_dead, stack_receiver
+from gpucsem.pipeline.process import check_current, screen_survey, screening_for
 from gpucsem.pipeline.screen_results import screen_results
-from gpucsem.screening import Finding, Screening
-from gpucsem.screening.passage import Symptom
+from gpucsem.screening import Screening
 from gpucsem.store import nodes
 from gpucsem.store.builder import SurveyBuilder
 from gpucsem.store.results import Results
-from gpucsem.store.survey import Receiver, Survey
+from gpucsem.store.survey import Survey
 from gpucsem.store.zipped import store_root
 
-_SAMPLED, _DECODED = 3e8, 3e7  # samples of a store, and of raw files: about 2 s of work each
-_NEAR = 3000.0  # m, the offsets that are sampled if not all can be
+_DECODED = 3e7  # samples of raw files: about 2 s of work
 
 
 def run_check(
@@ -45,7 +38,7 @@ def run_check(
         return screen_results(Results(root), checked.screening.skip, crs, quiet=True).findings
     survey = Survey(root)
     screening = screening_for(survey, checked, quiet=True)
-    _check_survey(survey, checked, screening)
+    screen_survey(survey, checked, screening)
     return screening.findings
 
 
@@ -57,8 +50,7 @@ def _check_logbook(
     crs: str | None,
 ) -> list[Finding]:
     """Check the files as `ingest` does, and then the first few receivers as a survey in memory."""
-    from gpucsem.pipeline.ingest.logbook import Inputs
-    from gpucsem.pipeline.ingest.survey import RawSurvey
+    from gpucsem.pipeline.ingest import Inputs, RawSurvey
 
     inputs = Inputs(logbook, list(overrides), crs)
     screening = inputs.screening = Screening(
@@ -79,7 +71,7 @@ def _check_logbook(
                 store()
         survey = Survey(scratch, raw.attributes)
         if chosen:
-            _check_survey(survey, settings, later)
+            screen_survey(survey, settings, later)
         else:
             for name in survey.tow_ids:
                 with later.attempt():
@@ -99,79 +91,3 @@ def _check_logbook(
         text = f"The samples of {len(raw.receivers) - len(chosen)} receivers are left to process."
         screening.note("sampling", "", text)
     return screening.findings
-
-
-def _check_survey(survey: Survey, settings: Settings, screening: Screening) -> None:
-    with screening.attempt():
-        checked = CheckedSurvey(survey, settings, screening)
-        for cause in checked.failures.values():
-            screening.refuse("input", "", cause)
-        _sample_recordings(checked, screening)
-
-
-def _sample_recordings(survey: CheckedSurvey, screening: Screening) -> None:
-    """Stack in memory, for the checks that need samples: the nearest passages first."""
-    passages = [
-        (receiver, plan)
-        for plan in survey.plans
-        for receiver in survey.receivers.values()
-        if plan.stacks_within(receiver)
-    ]
-    settings, budget = survey.settings, _SAMPLED
-    is_partial = sum(_samples(*passage, None) for passage in passages) > budget
-    if is_partial:
-        near = settings.input.model_copy(update={"max_offset": settings.input.max_offset or _NEAR})
-        settings = settings.model_copy(update={"input": near})
-        passages = _nearest_first(passages)
-    sources: dict[str, Source] = {}
-    symptoms: dict[tuple[str, str], list[Symptom]] = {}
-    dead = {}
-    for receiver, plan in passages:
-        budget -= _samples(receiver, plan, settings.input.max_offset)
-        if budget < 0 and symptoms:
-            break
-        try:
-            if plan.tow.id not in sources:
-                sources[plan.tow.id] = measure_source(plan, settings)
-            source = sources[plan.tow.id]
-            block = stack_receiver(
-                receiver, plan, source, survey.components, settings, Backend("numpy")
-            )
-        except UNREADABLE as error:
-            screening.refuse("input", "", cause_of(error))
-            continue
-        watch = PassageWatch(receiver, plan, survey.components)
-        unit = (receiver.id, plan.tow.id)
-        watch.take(block)
-        symptoms[unit] = watch.symptoms()
-        dead[unit] = int((block["flags"] & int(DataFlag.DEAD)).any(axis=(1, 2)).sum())
-    report_dead(dead, screening)
-    Diagnosis(symptoms, survey.receivers, survey.plans, screening)
-    if is_partial:
-        text = (
-            f"Samples were checked on the {len(symptoms)} nearest passages, within "
-            f"{settings.input.max_offset:g} m. The rest are left to process."
-        )
-        screening.note("sampling", "", text)
-
-
-def _samples(receiver: Receiver, plan: TowPlan, max_offset: float | None) -> float:
-    seconds = (~plan.out_of_range(receiver, max_offset)).sum() * plan.size * plan.step
-    return seconds * receiver.attributes.sample_rate * len(receiver.channels)
-
-
-def _nearest_first(passages: list[tuple[Receiver, TowPlan]]) -> list[tuple[Receiver, TowPlan]]:
-    """Put every receiver's nearest passage first, and then its next. Far ones are left out."""
-    distances = [
-        np.hypot(
-            plan.track["easting"] - receiver.attributes.easting,
-            plan.track["northing"] - receiver.attributes.northing,
-        ).min()
-        for receiver, plan in passages
-    ]
-    ranks, counts = {}, dict[str, int]()
-    for number in np.argsort(distances).tolist():
-        name = passages[number][0].id
-        if distances[number] < _NEAR:
-            ranks[number] = counts[name] = counts.get(name, 0) + 1
-    return [passages[number] for number in sorted(ranks, key=lambda number: ranks[number])]

@@ -1,36 +1,236 @@
-"""Tell the user of corrections that cannot be applied, or have not been."""
+"""The findings that follow from estimates: each flag, with the figures behind it."""
 
-import logging
+from collections.abc import Iterable, Iterator, Sequence
 
-from gpucsem.config import Settings
-from gpucsem.data.estimates import Corrections, SurveyEstimates
-from gpucsem.store import results
+import numpy as np
 
-log = logging.getLogger(__name__)
+from gpucsem.config import Edit
+from gpucsem.conventions import COMPONENTS, EX, EY, EZ, HX, HY, HZ, angle_difference
+from gpucsem.data.estimates import Measure, ReceiverCalibration, ReceiverEstimate, SurveyEstimates
+from gpucsem.data.findings import NO_FLAG, NOTE, WARNING, Finding, about_receiver, about_tow
+from gpucsem.flags import RECEIVER_FLAG_MEANINGS, DataFlag, ReceiverFlag, flag_names
+from gpucsem.self_calibration.doubts import receiver_doubts
+from gpucsem.self_calibration.together import GROSS_TOW_GAIN
+from gpucsem.self_calibration.unapplied import notable_unapplied
+from gpucsem.self_calibration.verdicts import FAR_GAIN
+
+EDITS, UNAPPLIED, CLOCK_IN_PHASES = "edits", "unapplied", "clock_in_phases"
+FROM_ESTIMATES = {
+    *flag_names(~ReceiverFlag(0)),
+    *("clocks", "stray_tow", "source_gain", "antenna_heading", "water"),
+    *(UNAPPLIED, CLOCK_IN_PHASES),
+}
+"""The `check`s of `findings_in`."""
+
+# The fields that a flag is about. Any other is about all.
+_FIELDS = {
+    "E": ReceiverFlag.E_GAIN | ReceiverFlag.E_UNEXPLAINED | ReceiverFlag.E_AGAINST_HEADING,
+    "H": ReceiverFlag.H_GAIN
+    | ReceiverFlag.H_UNEXPLAINED
+    | ReceiverFlag.H_AGAINST_HEADING
+    | ReceiverFlag.H_HEADING_DOUBTFUL,
+}
+_HARMLESS = (
+    ReceiverFlag.HEADING_FROM_H
+    | ReceiverFlag.GAMMA_DISAGREES
+    | ReceiverFlag.GIVEN_HEADING_DISAGREES
+    | ReceiverFlag.NO_CLOCK
+    | ReceiverFlag.CLOCK_FROM_FIT
+    | ReceiverFlag.NAVIGATION_DISAGREES
+    | ReceiverFlag.NOT_CALIBRATED
+    | ReceiverFlag.NOT_LAYERED
+    | ReceiverFlag.TOWS_DISAGREE
+)
+"""Flags that put none of a receiver's data in doubt on all tows."""
+_EDITED = ReceiverFlag.EDITED_HEADING | ReceiverFlag.EDITED_CLOCK  # which their edits tell of
+_CHANNELS = {
+    ReceiverFlag.E_GAIN: [EX, EY],
+    ReceiverFlag.H_GAIN: [HX, HY],
+    ReceiverFlag.VERTICAL_FAULT: [EZ, HZ],
+}
+_ODD_WATER = 0.1  # a share of the stated conductivity
+_ODD_HEADING = 5.0  # degrees
+_ODD_CLOCK = 0.25  # s, which no drift explains
+# The data contradict an edit beyond three errors and these, in degrees and s.
+_CONTRADICTING_ERRORS = 3.0
+_HEADING_TOLERANCE = 3.0
+_CLOCK_TOLERANCE = 0.002
+_USELESS_PHASE = 30.0  # degrees, beyond which a wider error no longer stands for a wrong clock
+_PHASE_WORTH_NOTING = 3.0  # degrees
 
 
-def possible_parts(estimates: SurveyEstimates, settings: Settings) -> Corrections:
-    """Return those of the wanted corrections that were estimated, and warn of the others."""
-    clock = ["clock"] if settings.clock.apply else []
-    if estimates.water or not settings.calibration.parts:
-        return Corrections.named([*clock, *settings.calibration.parts])
-    log.warning(
-        "There is no self-calibration to apply, so only clocks can be corrected. It takes "
-        'orientation.method = "joint", on the survey or the imported data, and a near tow.'
-    )
-    return Corrections.named(clock)
+def findings_in(
+    estimates: SurveyEstimates, water: float, highest_frequency: float, headings_are_given: bool
+) -> Iterator[Finding]:
+    """Yield all that the tables say. `water` is the stated conductivity, in S/m."""
+    for name, receiver in estimates.receivers.items():
+        doubts = receiver_doubts(receiver, estimates.applied.wiring, headings_are_given)
+        for flag in receiver.flags & ~_EDITED:
+            yield _of_flag(flag, name, receiver, doubts)
+        yield from contradicted_edits(name, receiver, highest_frequency)
+    yield from _of_tows(estimates)
+    yield from _of_survey(estimates, water)
+    yield from _of_unapplied(estimates, highest_frequency)
 
 
-def warn_of_unapplied(store: results.Results, parts: list[str], effect: str) -> None:
-    """Say which corrections the store's data lack, what comes of that, and the cure."""
-    if not parts:
-        return
-    # Separated fields mix the receivers, so it is their input that must be corrected.
-    source = "RESULTS" if "separation" in store.attributes else store.root
-    log.warning(
-        "Corrections were found and not applied: %s. %s To apply them, run: "
-        "gpucsem process %s OUT --correct",
-        ", ".join(parts),
-        effect,
-        source,
-    )
+def describe_edit(edit: Edit) -> str:
+    """Return an edit's keys as one line of text."""
+    parts = []
+    for key, value in edit.model_dump(mode="json", exclude_defaults=True).items():
+        values = value if isinstance(value, list) else [value]
+        words = [f"{word:g}" if isinstance(word, float) else word for word in values]
+        if key != "reason":
+            parts.append(" ".join([key, *words]))
+    return ", ".join(parts)
+
+
+def edit_finding(edit: Edit) -> Finding:
+    verb = "Set" if edit.overrides else "Muted"
+    text = f"{verb} by an edit: {describe_edit(edit)}. {edit.reason}"
+    return Finding(NOTE, EDITS, "", text.strip())
+
+
+def unreadable_findings(causes: Iterable[str]) -> list[Finding]:
+    """Return a finding for each cause of an unreadable receiver, which names it."""
+    return [Finding(WARNING, "unreadable", "", str(cause)) for cause in causes]
+
+
+def _of_flag(
+    flag: ReceiverFlag, name: str, receiver: ReceiverEstimate, doubts: np.ndarray
+) -> Finding:
+    """`doubts` are the `DataFlag` bits of the receiver's Ex … Hz."""
+    kinds = [kind for kind, flags in _FIELDS.items() if flag in flags] or list(_FIELDS)
+    doubted = {
+        component: int(bits)
+        for component, bits in zip(COMPONENTS, doubts, strict=True)
+        if bits and component[0] in kinds and flag not in _HARMLESS
+    }
+    detail = _detail(flag, receiver)
+    text = RECEIVER_FLAG_MEANINGS[flag] + (f" ({detail})." if detail else ".")
+    raised = DataFlag(int(np.bitwise_or.reduce([0, *doubted.values()])))
+    (check,) = flag_names(flag)
+    return Finding(WARNING, check, about_receiver(name), text, raised, components=tuple(doubted))
+
+
+def contradicted_edits(
+    name: str, receiver: ReceiverEstimate, highest_frequency: float
+) -> Iterator[Finding]:
+    """Yield a warning of a stated heading, and of a stated clock, that the data contradict."""
+    heading, clock, subject = receiver.heading, receiver.clock, about_receiver(name)
+    apart = angle_difference(heading.estimated.value, heading.used.value)
+    turn = Measure(apart, np.nan_to_num(heading.estimated.error))
+    if turn.exceeds(_HEADING_TOLERANCE, _CONTRADICTING_ERRORS):
+        text = (
+            f"an edit sets its heading to {heading.used.value:.1f}°, but the data give "
+            f"{heading.estimated.value:.1f} ± {turn.error:.1f}°."
+        )
+        yield Finding(WARNING, "edited_heading", subject, text)
+    if clock.beyond_stated.exceeds(_CLOCK_TOLERANCE, _CONTRADICTING_ERRORS):
+        is_useless = 360 * highest_frequency * abs(clock.beyond_stated.value) > _USELESS_PHASE
+        text = (
+            f"an edit sets its clock offset to {clock.offset.value:.4f} s, but the data give "
+            f"{clock.estimated.value:.4f} s. "
+            + ("Its data are flagged." if is_useless else "That widens its exported errors.")
+        )
+        flag = DataFlag.DOUBTFUL_TIMING if is_useless else NO_FLAG
+        yield Finding(WARNING, "edited_clock", subject, text, flag)
+
+
+def _detail(flag: ReceiverFlag, receiver: ReceiverEstimate) -> str:
+    """Return the numbers for which a receiver has a flag, or "" if there are none to give."""
+    heading = receiver.heading
+    details = {
+        ReceiverFlag.E_H_DISAGREE: f"E {heading.of_e.value:.1f}°, H {heading.of_h.value:.1f}°",
+        ReceiverFlag.GIVEN_HEADING_DISAGREES: (
+            f"given {heading.given:.1f}°, found {heading.of_e.value:.1f}°"
+        ),
+        ReceiverFlag.NAVIGATION_DISAGREES: f"{receiver.navigation_shift.value:+.0f} m",
+        ReceiverFlag.UNCERTAIN_HEADING: f"± {heading.used.error:.1f}°",
+        ReceiverFlag.E_UNEXPLAINED: f"misfit {receiver.misfit_e:.0%}",
+        ReceiverFlag.H_UNEXPLAINED: f"misfit {receiver.misfit_h:.0%}",
+    }
+    if flag in details:
+        return "" if "nan" in details[flag] else details[flag]
+    return _of_calibration(flag, receiver.calibration) if receiver.calibration else ""
+
+
+def _of_calibration(flag: ReceiverFlag, calibration: ReceiverCalibration) -> str:
+    gain = calibration.gain.value
+    if flag == ReceiverFlag.NOT_LAYERED:
+        return f"χ² {calibration.chi_square:.1f}"
+    if flag == ReceiverFlag.MISWIRED:
+        faults = zip(COMPONENTS, calibration.wiring, strict=True)
+        return ", ".join(f"{name} {fault}" for name, fault in faults if fault)
+    if flag == ReceiverFlag.FAR_GAIN:
+        return _gains(gain, np.flatnonzero(np.abs(np.log(gain)) > FAR_GAIN).tolist())
+    return _gains(gain, _CHANNELS.get(flag, []))
+
+
+def _gains(gain: np.ndarray, channels: Sequence[int]) -> str:
+    known = [channel for channel in channels if np.isfinite(gain[channel])]
+    return ", ".join(f"{COMPONENTS[channel]} gain {gain[channel]:.3g}" for channel in known)
+
+
+def _of_tows(estimates: SurveyEstimates) -> Iterator[Finding]:
+    receivers, doubtful = estimates.receivers, DataFlag.DOUBTFUL_CALIBRATION
+    for name, tow in estimates.tows.items():
+        subject = about_tow(name)
+        if all(
+            (receiver, name, kind) in estimates.stray for receiver in receivers for kind in "EH"
+        ):
+            text = "it contradicts the others. Check its polarity, timing and navigation."
+            yield Finding(WARNING, "stray_tow", subject, text, doubtful)
+            continue
+        gain = tow.source_gain.value
+        if abs(np.log(gain)) > GROSS_TOW_GAIN:
+            text = (
+                f"its receivers agree on a gain of {gain:.3g}, so the source was that many times "
+                "as strong as stated. Check the current's units and dipole_length."
+            )
+            flag = NO_FLAG if estimates.applied.gains else doubtful
+            yield Finding(WARNING, "source_gain", subject, text, flag)
+        if tow.heading_bias.exceeds(_ODD_HEADING):
+            text = (
+                f"the data put the antenna {tow.heading_bias.value:+.1f}° from its logged heading. "
+                "Is that magnetic, or the ship's?"
+            )
+            yield Finding(WARNING, "antenna_heading", subject, text)
+
+
+def _of_survey(estimates: SurveyEstimates, water: float) -> Iterator[Finding]:
+    receivers = estimates.receivers
+    late = [name for name in receivers if abs(receivers[name].clock.offset.value) > _ODD_CLOCK]
+    if late:
+        text = (
+            f"The clocks of {', '.join(late):.200} are over {_ODD_CLOCK:g} s off, give or take "
+            "whole periods. Check start times, the units of clock checks, and the transmitter's "
+            "timing."
+        )
+        yield Finding(WARNING, "clocks", "", text)
+    if estimates.water:
+        fitted = estimates.water.conductivity
+        if Measure(fitted.value - water, fitted.error).exceeds(_ODD_WATER * water):
+            text = (
+                f"The data give the water {fitted.value:.3g} ± {fitted.error:.2f} S/m, and not the "
+                f"stated {water:.3g}. Check water_conductivity."
+            )
+            yield Finding(WARNING, "water", "", text)
+
+
+def _of_unapplied(estimates: SurveyEstimates, highest_frequency: float) -> Iterator[Finding]:
+    parts = notable_unapplied(estimates, highest_frequency)
+    if parts:
+        text = (
+            f"Corrections were found and are not in the data: {', '.join(parts)}. They widen "
+            "exported errors; --correct applies them."
+        )
+        yield Finding(NOTE, UNAPPLIED, "", text)
+    for name, receiver in estimates.receivers.items():
+        degrees = 360 * highest_frequency * receiver.unstated_clock_offset
+        error = 360 * highest_frequency * receiver.clock.offset.error
+        if not estimates.applied.clock and abs(degrees) > np.fmax(_PHASE_WORTH_NOTING, 2 * error):
+            text = (
+                f"a clock offset is still in the phases ({degrees:+.0f}° at "
+                f"{highest_frequency:.3g} Hz). The setting clock.apply removes it."
+            )
+            yield Finding(NOTE, CLOCK_IN_PHASES, about_receiver(name), text)

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from gpucsem.data.labels import named_frequencies
+from gpucsem.data.track import Place
 from gpucsem.errors import InputError
 from gpucsem.location import Location
 from gpucsem.store import nodes
@@ -35,13 +36,31 @@ def survey_of(source: Any) -> Survey:
         return Survey(source.encoding[STORE])
     if not isinstance(source, xr.Dataset) and is_survey(source):
         return Survey(source)
-    history = opened(source).attrs.get("history") or [""]
-    first = re.fullmatch(r"gpucsem \S+ process (.+)", history[0])
+    tree = opened(source)
+    first = re.fullmatch(r"gpucsem \S+ process (.+)", (tree.attrs.get("history") or [""])[0])
     if not first:
         raise InputError("These results were not made from recordings. Give a survey's path.")
-    if not Location(first[1]).exists():
-        raise InputError(f"These results come from {first[1]}, which is not there. Give its path.")
-    return Survey(first[1])
+    # The path as it was typed still leads there if the survey was moved with the results.
+    recorded = tree.attrs.get("survey") or {}
+    paths = [str(recorded.get("path", first[1])), first[1]]
+    there = [path for path in paths if Location(path).exists()]
+    for survey in map(Survey, there):
+        if survey.identity == recorded["identity"] if recorded else _has_receivers_of(survey, tree):
+            return survey
+    problem = "is now another survey" if there else "is not there"
+    raise InputError(f"These results come from {paths[0]}, which {problem}. Give its path.")
+
+
+def _has_receivers_of(survey: Survey, tree: xr.DataTree) -> bool:
+    """Tell whether a survey may be that of results from before 0.4, which did not identify it."""
+    table = tree["receivers"].to_dataset()
+    prefix = "given_" if "given_easting" in table else ""
+    places = np.column_stack([table[prefix + key] for key in Place._fields])
+    return survey.attributes.name == tree.attrs.get("name") and all(
+        name in survey.receiver_ids and survey.receiver(name).place == tuple(place)
+        for name, place in zip(table["receiver"].values.tolist(), places, strict=True)
+        if np.isfinite(place).all()
+    )
 
 
 def chosen(wanted: str | None, known: Sequence[str], kind: str) -> str:

@@ -10,7 +10,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from gpucsem.errors import InputError, StorageError
-from gpucsem.pipeline.process.step2_recording import receiver_timing
+from gpucsem.pipeline.process import receiver_timing
 from gpucsem.plot import drawing, inputs
 from gpucsem.plot.summaries import Summary, channel_reader, summarise_channel
 from gpucsem.screening import Screening

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from gpucsem.errors import StorageError, UnreachableError
-from gpucsem.pipeline.process.step2_recording import Timing, receiver_timing, timing_of
+from gpucsem.pipeline.process import Timing, receiver_timing, timing_of
 from gpucsem.store.samples import SampleReader
 from gpucsem.store.survey import Receiver, Tow
 from gpucsem.timescale import to_unix

@@ -16,14 +16,14 @@ from gpucsem.errors import SettingsError, StorageError
 from gpucsem.flags import RECEIVER_FLAG_MEANINGS
 from gpucsem.location import Location, PathOrUrl
 from gpucsem.pipeline.claims import claim
+from gpucsem.pipeline.screen_results import findings_of
 from gpucsem.plot.lines import MEDIAN, MODEL, LayeredModel
 from gpucsem.plot.tracks import log_of_results
 from gpucsem.report import rendering
-from gpucsem.report.attention import findings
+from gpucsem.report.attention import concerns, needs_attention
 from gpucsem.report.overview import describe_overview
 from gpucsem.report.receivers import ReceiverCard, describe_receivers
 from gpucsem.report.recordings import write_survey_page
-from gpucsem.screening.findings import NOTE, stored_findings
 from gpucsem.store import nodes
 from gpucsem.store.estimates import read_estimates
 from gpucsem.store.results import Results
@@ -51,7 +51,14 @@ def write_page(
         write_survey_page(Survey(root), out)
         return
     store = Results(root)
-    tree = store.tree()
+    with store.state.kept():
+        page = _results_page(store, reference, model)
+    out.write(page)
+    log.info("Wrote %s.", out)
+
+
+def _results_page(store: Results, reference: str | None, model: Any) -> bytes:
+    tree = store.tree(watched=False)
     names = tree["receivers"].to_dataset()["receiver"].values.tolist()
     if reference is not None and reference not in (*names, MEDIAN, MODEL):
         raise SettingsError(
@@ -61,7 +68,9 @@ def write_page(
     tows = {name: tree[f"tows/{name}"].to_dataset() for name in store.tow_ids}
     estimates = read_estimates(store)
     receivers = describe_receivers(tree, tows, estimates)
-    attention = findings(tree, tows, receivers, estimates)
+    findings = findings_of(store)
+    is_oriented = all(tow.attrs["frame"] == "tow" for tow in tows.values())
+    attention = concerns(findings, receivers, bool(tows), is_oriented)
     status = [
         next((1 + found.serious for found in attention if n in found.receivers), 0)
         for n in range(len(receivers))
@@ -84,7 +93,7 @@ def write_page(
         ],
         "tows": [_track(name, tow) for name, tow in tows.items()],
     }
-    page = rendering.render(
+    return rendering.render(
         "page.html",
         name=tree.attrs.get("name") or store.root.name,
         root=tree.attrs,
@@ -100,10 +109,8 @@ def write_page(
         components=COMPONENTS,
         figures=list(_figures(tree, tows)),
         settings=dict(_settings(tree.attrs)),
-        notes=[finding for finding in stored_findings(tree.attrs) if finding.level == NOTE],
+        notes=[finding for finding in findings if not needs_attention(finding)],
     )
-    out.write(page)
-    log.info("Wrote %s.", out)
 
 
 def _navigation(tows: dict[str, xr.Dataset], table: xr.Dataset) -> Iterator[dict[str, Any]]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpucsem.conventions import course_over_ground
+from gpucsem.data.findings import NOTE
 from gpucsem.errors import IncompleteError
 from gpucsem.execution.runner import UNREADABLE, cause_of
 from gpucsem.location import Location
@@ -19,7 +20,6 @@ from gpucsem.progress import report_progress
 from gpucsem.report import rendering
 from gpucsem.report.attention import Concern
 from gpucsem.screening import Screening
-from gpucsem.screening.findings import NOTE
 from gpucsem.store.survey import Survey
 
 log = logging.getLogger(__name__)

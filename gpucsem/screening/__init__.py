@@ -3,6 +3,6 @@
 Each check takes arrays and tells a `Screening` what it finds. docs/screening.md lists them.
 """
 
-from gpucsem.screening.findings import Finding, Screening
+from gpucsem.screening.findings import Screening
 
-__all__ = ["Finding", "Screening"]
+__all__ = ["Screening"]

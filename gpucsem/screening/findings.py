@@ -3,41 +3,16 @@
 import logging
 import threading
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
-from typing import Any
 
 from gpucsem.config import CHECKS
+from gpucsem.data.findings import NOTE, REFUSAL, WARNING, Finding
 from gpucsem.errors import InputError, ScreeningError, StorageError, UnreachableError
 
 log = logging.getLogger(__name__)
 
-REFUSAL, WARNING, NOTE = LEVELS = ("refusal", "warning", "note")
 _LOGGED_OF_A_KIND, _LISTED_REFUSALS = 12, 30
-
-
-@dataclass(frozen=True)
-class Finding:
-    """One thing to know of the input.
-
-    Attributes
-    ----------
-    level : "refusal", "warning" or "note"
-        A refusal stops the command. A note tells of a choice, and is no fault.
-    check : str
-        One of `CHECKS`, which can be overruled, or another word. "input" is a fault of a file.
-    subject : str
-        Such as "Tow L1", or a file's name. It may be empty.
-    """
-
-    level: str
-    check: str
-    subject: str
-    text: str
-
-    def __str__(self) -> str:
-        return f"{self.subject}: {self.text}" if self.subject else self.text
 
 
 class Screening:
@@ -57,9 +32,13 @@ class Screening:
         return Screening(self.skip, quiet=True)
 
     def join(self, other: "Screening") -> None:
-        for finding in other.findings:
-            self._add(finding)
+        self.recall(other.findings)
         self._errors += other._errors
+
+    def recall(self, findings: Iterable[Finding]) -> None:
+        """Take up findings that were made earlier, and that nothing now overrules."""
+        for finding in findings:
+            self._add(finding)
 
     def applies(self, check: str, subject: str = "") -> bool:
         """Tell whether a check is in force for a subject."""
@@ -71,9 +50,13 @@ class Screening:
 
     def warn(self, check: str, subject: str, text: str) -> bool:
         """Record a warning, and tell whether to act on it. An overruled one is dropped."""
-        in_force = self.applies(check, subject)
+        return self.add(Finding(WARNING, check, subject, text))
+
+    def add(self, finding: Finding) -> bool:
+        """Do what `warn` does, for any finding."""
+        in_force = self.applies(finding.check, finding.subject)
         if in_force:
-            self._add(Finding(WARNING, check, subject, text))
+            self._add(finding)
         return in_force
 
     def refuse(self, check: str, subject: str, text: str) -> bool:
@@ -93,8 +76,7 @@ class Screening:
         except UnreachableError:
             raise
         except ScreeningError as error:
-            for finding in error.findings:
-                self._add(finding)
+            self.recall(error.findings)
         except (InputError, StorageError) as error:
             self._errors.append(error)
             self._add(Finding(REFUSAL, "input", "", str(error)))
@@ -156,20 +138,3 @@ class _ReadersWarnings(logging.Handler):
 
 def _id_of(subject: str) -> str:
     return subject.partition(" ")[2]
-
-
-def to_attribute(findings: Iterable[Finding]) -> list[dict[str, str]]:
-    """Return the root attribute `findings`: each one once, and the gravest first."""
-    ordered = sorted(dict.fromkeys(findings), key=lambda finding: LEVELS.index(finding.level))
-    return list(map(asdict, ordered))
-
-
-def stored_findings(attributes: Mapping[Any, Any]) -> list[Finding]:
-    """Undo `to_attribute`. Another program may use that name for something else."""
-    stored = attributes.get("findings")
-    keys = {"level", "check", "subject", "text"}
-    return [
-        Finding(**{key: str(entry[key]) for key in keys})
-        for entry in (stored if isinstance(stored, list) else [])
-        if isinstance(entry, dict) and keys <= entry.keys() and entry["level"] in LEVELS
-    ]

@@ -73,6 +73,8 @@ def fit_alone(fits: Sequence[ReceiverFit], xp: Any) -> list[ReceiverFit]:
     for start, match, rival in zip(fits, matches, plain, strict=True):
         if _is_suspect(rival):
             rival = _best([rival, *_descend(list(_other_accounts(start, match)), xp)])
+        if rival.fit.has_stated_heading:
+            _wire_by_stated_heading(rival.fit)
         _join_headings(rival.fit)
         _add_vertical_channels(rival.fit, rival.fields)
         rival.fit.centre[Own.EARTH] = rival.fit.own[Own.EARTH]
@@ -142,7 +144,34 @@ def _is_suspect(rival: _Rival) -> bool:
         or np.nanmax(rival.misfit, initial=0) > _SUSPECT_MISFIT
         or abs(_apart(rival.fit)) > _SUSPECT_TURN
         or abs(rival.fit.shared[Shared.HEADING]) > _SUSPECT_BIAS
+        or _contradicts_stated(rival.fit)
     )
+
+
+def _contradicts_stated(fit: ReceiverFit) -> bool:
+    """Tell whether no trusted field has the stated heading, even with both channels reversed."""
+    apart = angle_difference(fit.field_headings[fit.trusted], fit.stated_heading, np.pi)
+    return bool((np.abs(apart) > _TURNED).all())
+
+
+def _wire_by_stated_heading(fit: ReceiverFit) -> None:
+    """Take a field that points away from the stated heading as one with both channels reversed.
+
+    The data cannot tell that from a half turn of the receiver, so nothing that is modelled changes.
+    """
+    headings = fit.field_headings
+    from_opposite = angle_difference(headings, fit.stated_heading + np.pi, 2 * np.pi)
+    is_reversed = fit.used[:, 0] & (np.abs(from_opposite) < _ALIGNED)
+    for kind in np.flatnonzero(is_reversed):
+        fit.azimuth[3 * kind : 3 * kind + 2] += np.pi
+        headings[kind] += np.pi
+    leader = 1 - fit.follower
+    if is_reversed[leader]:
+        fit.own[[Own.PITCH, Own.ROLL]] *= -1
+    fit.own[Own.HEADING] = headings[leader]
+    if fit.used[fit.follower, 0]:
+        fit.own[Own.TURN] = angle_difference(headings[fit.follower], headings[leader], 2 * np.pi)
+        fit.turned |= bool(is_reversed[E] != is_reversed[H])
 
 
 def _other_accounts(start: ReceiverFit, match: Match) -> Iterator[ReceiverFit]:
@@ -192,6 +221,7 @@ def _cost(rival: _Rival, least_misfit: np.ndarray) -> float:
     cost += ((tow / np.hypot(COMMON_TOW_PRIOR, OWN_TOW_PRIOR)) ** 2).sum()
     sound = np.isclose(fit.azimuth.reshape(2, 3)[:, :2], WIRINGS["sound"]).all(axis=1)
     cost += _FAULT_COST * ((~sound | fit.unequal) & fit.trusted).sum()
+    cost += _TURNED_COST * _contradicts_stated(fit)
     if fit.trusted.all():
         apart = _apart(fit)
         cost += min((apart / student(apart, 3 * DEGREE)) ** 2 * _TURNED_COST / 5, _TURNED_COST)

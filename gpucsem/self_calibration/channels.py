@@ -39,18 +39,22 @@ def describe_channels(
     azimuth = fit.azimuth.copy()
     wiring = _wiring_names(fit.azimuth)
     turns = angle_difference(posterior.of(posterior.headings).value, heading, 2 * np.pi)
+    # No seabed excuses a turn from a heading that is known.
+    largest_turn = verdicts.largest_turn(judged.layered or fit.has_stated_heading)
     skew_weights = posterior.skews.copy()
     for kind in (E, H):
         pair = slice(3 * kind, 3 * kind + 2)
         skew_weights[kind, :2] -= posterior.skews[kind, :2].mean(axis=0)
-        if fit.trusted[kind] and abs(turns[kind]) > verdicts.largest_turn(judged.layered) * DEGREE:
+        if fit.trusted[kind] and abs(turns[kind]) > largest_turn * DEGREE:
             azimuth[pair] += turns[kind]
             wiring[pair] = "turned"
         else:
             skew_weights[kind, :2] += posterior.headings[kind] - heading_weights
     skew, droop = skew_and_droop(fit.directions(), frame_axes(heading, pitch, roll), azimuth)
     log_gain = posterior.of(posterior.gains.reshape(6, -1))
-    delay = posterior.of(np.repeat(posterior.clocks - posterior.clocks[judged.leader], 3, axis=0))
+    delay = posterior.of(
+        np.repeat(posterior.clocks - posterior.clocks[judged.timekeeper], 3, axis=0)
+    )
 
     correctable = fit.used & fit.trusted[:, None]
     # Over a seabed that is not layered, only gross faults are surely the instrument's.

@@ -11,26 +11,37 @@ USELESS_HEADING = 20.0
 """A fitted heading's error goes into the exported errors, which holds up to this many degrees."""
 
 _UNSURE_HEADING = ReceiverFlag.OFF_LINE | ReceiverFlag.UNCERTAIN_HEADING | ReceiverFlag.FIT_FAILED
-_UNSURE_OF_H = ReceiverFlag.E_H_DISAGREE | ReceiverFlag.H_HEADING_DOUBTFUL
 _HEADING = np.uint32(DataFlag.DOUBTFUL_HEADING)
 _CALIBRATION = np.uint32(DataFlag.DOUBTFUL_CALIBRATION)
 
 
-def receiver_doubts(receiver: ReceiverEstimate, rewired: bool, is_stated: bool) -> np.ndarray:
+def receiver_doubts(receiver: ReceiverEstimate, rewired: bool, is_given: bool) -> np.ndarray:
     """Return the `DataFlag` bits of Ex … Hz on all tows.
 
-    `rewired` tells whether the wiring is corrected, and `is_stated` whether the heading is the
-    user's.
+    `rewired` tells whether the wiring is corrected, and `is_given` whether the method is "given".
     """
     doubts = np.zeros(6, np.uint32)
+    is_stated = is_given or ReceiverFlag.EDITED_HEADING in receiver.flags
     if not is_stated and heading_is_doubtful(receiver, rewired):
         doubts |= _HEADING
     if receiver.calibration:
         doubts |= receiver.calibration.doubts
         if not rewired:
             doubts |= wiring_doubts(receiver.calibration)
-    elif receiver.flags & _UNSURE_OF_H:  # the heading is E's, so H may be turned wrongly
-        doubts[[HX, HY]] |= _HEADING
+    else:
+        doubts |= _simple_fit_doubts(receiver.flags)
+    return doubts
+
+
+def _simple_fit_doubts(flags: ReceiverFlag) -> np.ndarray:
+    """Return the bits of Ex … Hz for fields that a simple fit may have turned wrongly."""
+    e_is_against = ReceiverFlag.E_AGAINST_HEADING in flags
+    # Where the two disagree, the heading is E's, unless a stated one has shown E to be at fault.
+    h_disagrees = ReceiverFlag.E_H_DISAGREE in flags and not e_is_against
+    h_is_unsure = bool(flags & (ReceiverFlag.H_AGAINST_HEADING | ReceiverFlag.H_HEADING_DOUBTFUL))
+    doubts = np.zeros(6, np.uint32)
+    doubts[[EX, EY]] = e_is_against * _HEADING
+    doubts[[HX, HY]] = (h_disagrees or h_is_unsure) * _HEADING
     return doubts
 
 

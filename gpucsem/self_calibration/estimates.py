@@ -23,7 +23,7 @@ from gpucsem.self_calibration import verdicts
 from gpucsem.self_calibration.channels import describe_channels
 from gpucsem.self_calibration.judgement import Judgement
 from gpucsem.self_calibration.posterior import Posterior
-from gpucsem.self_calibration.sensors import frame_axes, tilt_at
+from gpucsem.self_calibration.sensors import NOMINAL_AZIMUTH, frame_axes, tilt_at
 from gpucsem.self_calibration.unknowns import DEGREE, E, H, Own, Shared
 
 # Formal errors of these are too small, by simulations.
@@ -48,6 +48,10 @@ def estimate_receiver(
     fit, posterior = judged.fit, judged.posterior
     heading = _heading(judged)
     used = Measure(wrap_heading(heading.value / DEGREE), heading.error / DEGREE)
+    estimated = UNKNOWN
+    if fit.has_stated_heading:
+        estimated = Measure(wrap_heading(used.value + _reversal(judged)), used.error)
+        heading = _Heading(fit.stated_heading, np.nan, 0 * heading.weights, heading.flags)
     of_e, of_h = (_field_heading(judged, kind) for kind in (E, H))
     calibration = _calibration(judged, heading)
     course = np.degrees(fit.passages.course[0])
@@ -70,7 +74,7 @@ def estimate_receiver(
     flags = ReceiverFlag(sum(flag for flag, is_raised in raised.items() if is_raised))
     return ReceiverEstimate(
         place=place,
-        heading=HeadingEstimate(used, of_e, of_h, given_heading),
+        heading=HeadingEstimate(used, of_e, of_h, given_heading, estimated),
         clock=_clock(judged),
         navigation_shift=navigation_shift,
         misfit_e=judged.misfits.after[E],
@@ -78,6 +82,12 @@ def estimate_receiver(
         flags=judged.flags | heading.flags | flags,
         calibration=calibration,
     )
+
+
+def _reversal(judged: Judgement) -> float:
+    """Return 180° if a stated heading has made every trusted field a reversed one, and else 0."""
+    azimuth = judged.fit.azimuth.reshape(2, 3)[judged.fit.trusted, :2]
+    return 180.0 * np.allclose(np.cos(azimuth - NOMINAL_AZIMUTH[:2]), -1)
 
 
 def _field_heading(judged: Judgement, kind: int) -> Measure:
@@ -133,8 +143,8 @@ def _heading(judged: Judgement) -> _Heading:
 def _clock(judged: Judgement) -> ClockEstimate:
     """Fields that differ by more than electronics explain leave the clock in doubt by that."""
     fit, posterior = judged.fit, judged.posterior
-    offset = posterior.of(posterior.clocks[judged.leader])
-    if judged.sound.all() and ReceiverFlag.PHASE_UNEXPLAINED in judged.flags:
+    offset = posterior.of(posterior.clocks[judged.timekeeper])
+    if judged.sound.all() and ReceiverFlag.PHASE_UNEXPLAINED in judged.flags and not fit.is_timed:
         offset = Measure(offset.value, np.hypot(offset.error, fit.own[Own.DELAY]))
     drift = posterior.of(posterior.unit[Own.DRIFT])
     span = np.ptp(fit.passage_times)

@@ -47,9 +47,18 @@ class Judgement:
 
     @property
     def leader(self) -> int:
-        """The field that gives the clock, and the heading if only one can."""
+        """The field that gives the heading, if only one can."""
         candidates = self.sound if self.sound.any() else self.fit.trusted
         return E if candidates[E] else H
+
+    @property
+    def timekeeper(self) -> int:
+        """The field that gives the clock: the leader, or that which suits a stated clock."""
+        if self.fit.is_timed and self.sound.all():
+            offsets = self.posterior.of(self.posterior.clocks).value
+            if abs(offsets[E]) - abs(offsets[H]) > verdicts.ODD_DELAY / 2:
+                return H
+        return self.leader
 
     @property
     def stray(self) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gpucsem.data.estimates import UNKNOWN, Stated
 from gpucsem.orientation.zero_offset import fundamental
 from gpucsem.self_calibration.misfit import has_signal
 from gpucsem.self_calibration.model import predict
@@ -22,13 +23,14 @@ _NEAR_TOW = 600.0  # m, within which a half-space gives amplitudes to well withi
 _GROSS, _GROSS_FROM_AFAR = 1.8, 10.0  # factors of amplitude that are taken for a gain at once
 
 
-def blank_fit(passages: Passages, depth: float, water: float) -> ReceiverFit | None:
+def blank_fit(passages: Passages, depth: float, water: float, stated: Stated) -> ReceiverFit | None:
     """Return a fit with nothing known yet, or None if neither field has signal in x and y."""
     usable = has_signal(passages.field, passages.sigma).sum(axis=(0, 1, 2)) >= FEWEST_DATA
     if not usable.any():
         return None
     times = passages.time[np.arange(len(passages.tow)), passages.offset.argmin(axis=1)]
     times = times[np.isfinite(times)]
+    heading = stated.heading or UNKNOWN
     return ReceiverFit(
         passages=passages,
         depth=depth,
@@ -45,6 +47,9 @@ def blank_fit(passages: Passages, depth: float, water: float) -> ReceiverFit | N
         ambiguous=False,
         opposed=np.zeros(len(passages.tow), bool),
         robust=np.ones(passages.field.shape[:-1]),
+        stated_heading=np.radians(heading.value),
+        stated_heading_error=np.radians(heading.error),
+        is_timed=stated.clock_offset is not None,
     )
 
 

@@ -40,6 +40,8 @@ class ReceiverFit:
         The passages whose polarity is against the rest, which are given no weight.
     robust : (n_passage, n_stack, n_frequency, 2)
         The factors on the weights that keep outliers from counting.
+    stated_heading, stated_heading_error, is_timed
+        See `Belief`.
     """
 
     passages: Passages
@@ -57,6 +59,9 @@ class ReceiverFit:
     ambiguous: bool
     opposed: np.ndarray
     robust: np.ndarray
+    stated_heading: float
+    stated_heading_error: float
+    is_timed: bool
 
     def copy(self, **changes: Any) -> "ReceiverFit":
         arrays: dict[str, Any] = {
@@ -68,7 +73,17 @@ class ReceiverFit:
 
     @property
     def belief(self) -> Belief:
-        return Belief(self.trusted, self.unequal, self.turned)
+        stated = (self.stated_heading, self.stated_heading_error, self.is_timed)
+        return Belief(self.trusted, self.unequal, self.turned, *stated)
+
+    @property
+    def has_stated_heading(self) -> bool:
+        return bool(np.isfinite(self.stated_heading))
+
+    @property
+    def field_headings(self) -> np.ndarray:
+        """Of E and of H, without their channels' skews."""
+        return self.own[Own.HEADING] + self.own[Own.TURN] * (np.arange(2) == self.follower)
 
     @property
     def follower(self) -> int:

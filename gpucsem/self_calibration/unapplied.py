@@ -9,7 +9,12 @@ from gpucsem.data.gather import Gather, missing_arrays
 from gpucsem.earth import wire
 from gpucsem.earth.geometry import offset_of, over_flat_seabed
 from gpucsem.flags import DataFlag
-from gpucsem.self_calibration.corrections import FittedPassage, correct, modelled_fields
+from gpucsem.self_calibration.corrections import (
+    FittedPassage,
+    correct,
+    modelled_fields,
+    remove_delays,
+)
 
 # An estimate is worth telling beyond three errors and these, each about 1 % of the field.
 _NOTABLE_ERRORS = 3.0
@@ -70,6 +75,9 @@ def unapplied_error(gather: Gather, estimates: SurveyEstimates) -> np.ndarray:
     corrected = gather.with_arrays(missing_arrays(shape, DataFlag(0)) | {"field": known.copy()})
     receiver = estimates.receivers[gather.receiver]
     correct(corrected, receiver, fitted, estimates.applied, EVERYTHING, modelled, shrunk=False)
+    beyond_stated = receiver.clock.beyond_stated
+    if beyond_stated.exceeds(0.0, _NOTABLE_ERRORS):
+        remove_delays(corrected, np.full((shape[0], 2), beyond_stated.value))
     squares = np.nan_to_num(np.abs(corrected.field - known) ** 2)
     others = (share - _OWN_NOISE**2) * power.sum(axis=-1, keepdims=True)
     squares += others.reshape(*shape[:2], 6)[..., gather.columns]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpucsem.conventions import Array
+from gpucsem.conventions import Array, angle_difference
 from gpucsem.data.estimates import LAYER_THICKNESSES
 
 DEGREE = np.pi / 180
@@ -58,6 +58,10 @@ _ANISOTROPY, _USUAL_ANISOTROPY = 0.12, 0.1
 # How far each layer, and the anisotropy, may leave the earth of the receiver's fit alone.
 # Without this the deep earth drifts off behind the geological nuisances, and takes gains along.
 _ANCHOR = np.array([1.4, 1.4, 1.0, 0.6, 0.4, 0.3, 0.2, 0.2, 0.2, 0.2, 0.1])
+# What an edit states is held as a long-tailed prior, so that a mistake in it is seen, and does not
+# bend the tows' unknowns. These are the widths, unless the edit gives its own.
+_STATED_HEADING, _LEAST_STATED_HEADING = 1 * DEGREE, 0.1 * DEGREE
+_STATED_CLOCK = 2e-4
 _FIXED, _FREE = 1e-6, 10.0
 
 
@@ -96,11 +100,18 @@ class Belief:
         Whether a field's x and y may differ widely in gain.
     turned : bool
         Whether the second field has a heading of its own.
+    heading, heading_error : float
+        As an edit states them, or NaN.
+    is_timed : bool
+        Whether an edit states the clock's offset, which has then been removed from the data.
     """
 
     trusted: np.ndarray
     unequal: np.ndarray
     turned: bool
+    heading: float
+    heading_error: float
+    is_timed: bool
 
 
 ALONE = [Stage(slack, False, 1.0) for slack in (80.0, 40.0, 20.0, 10.0, 5.0)]
@@ -133,6 +144,12 @@ def own_prior(
     width[[Own.PITCH, Own.ROLL]] = student(own[[Own.PITCH, Own.ROLL]] * stage.strict, _TILT)
     deviation[[Own.HEADING, Own.TURN]] = 0.0
     width[Own.TURN] = _FREE if belief.turned else _FIXED
+    if stage.strict and np.isfinite(belief.heading):
+        deviation[Own.HEADING] = angle_difference(own[Own.HEADING], belief.heading, 2 * np.pi)
+        error = np.nan_to_num(belief.heading_error, nan=_STATED_HEADING)
+        width[Own.HEADING] = student(deviation[Own.HEADING], max(error, _LEAST_STATED_HEADING))
+    if stage.strict and belief.is_timed:
+        width[Own.CLOCK] = student(own[Own.CLOCK], _STATED_CLOCK)
 
     tied = np.repeat(belief.trusted, 3) & stage.strict
     vertical = np.tile([False, False, True], 2)

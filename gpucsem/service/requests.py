@@ -5,8 +5,8 @@ from typing import Any, Literal, Self
 from pydantic import ConfigDict, Field, model_validator
 
 from gpucsem.config import Section, load, load_settings
-from gpucsem.pipeline.export.run import FORMATS as EXPORT_FORMATS
-from gpucsem.pipeline.export.selection import ExportSettings
+from gpucsem.pipeline.export import FORMATS as EXPORT_FORMATS
+from gpucsem.pipeline.export import ExportSettings
 from gpucsem.wavefield.separation import METHODS
 
 _FORMATS = {"ingest": ("scripps", "mth5", "emgs", "mare2dem"), "export": EXPORT_FORMATS}

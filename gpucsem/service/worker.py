@@ -12,8 +12,7 @@ import gpucsem
 from gpucsem.config import load_settings
 from gpucsem.errors import GpucsemError, IncompleteError
 from gpucsem.location import Location, is_litter, redact
-from gpucsem.pipeline.ingest.logbook import Inputs
-from gpucsem.pipeline.ingest.survey import write_survey
+from gpucsem.pipeline.ingest import Inputs, write_survey
 from gpucsem.service.jobs import Jobs
 from gpucsem.service.requests import Request
 from gpucsem.service.roots import Roots
@@ -66,7 +65,8 @@ def _run(jobs: Jobs, job: str, context: dict[str, Any]) -> None:
         if request.command == "ingest":
             _ingest(request, source, output, roots)
         else:
-            settings = load_settings(request.settings).model_dump() | {"run": context["run"]}
+            given = load_settings(request.settings).model_dump(exclude_unset=True)
+            settings = given | {"run": context["run"]}
             options = request.options | {"backend": request.backend, "overwrite": request.overwrite}
             getattr(gpucsem, request.command)(source, output, settings, **options)
     except IncompleteError as error:

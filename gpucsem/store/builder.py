@@ -11,12 +11,12 @@ import numpy as np
 from pydantic import ValidationError
 
 from gpucsem.config import explain
+from gpucsem.data.findings import to_attribute
 from gpucsem.data.track import Place
 from gpucsem.errors import InputError
 from gpucsem.geodesy import crs_name, projected_crs
 from gpucsem.location import Location, PathOrUrl
 from gpucsem.screening import Screening
-from gpucsem.screening.findings import to_attribute
 from gpucsem.screening.fixes import OPTIONAL
 from gpucsem.screening.layout import screen_places
 from gpucsem.store import survey

@@ -24,7 +24,7 @@ from gpucsem.data.estimates import (
 from gpucsem.data.track import Place
 from gpucsem.flags import ReceiverFlag
 from gpucsem.location import Location
-from gpucsem.store import groups, results
+from gpucsem.store import groups, nodes, results
 from gpucsem.store.groups import Group
 from gpucsem.store.journal import Outcome
 from gpucsem.timescale import from_datetime64, to_datetime64
@@ -36,6 +36,14 @@ _LABELS: dict[str, list] = {
     "component": list(COMPONENTS),
     "layer": np.append(0.0, np.cumsum(LAYER_THICKNESSES)).tolist(),
     "kind": list(_FIELDS),
+}
+# What stands for a channel that a selection has taken out of the table `calibration`.
+_SOUND: dict[str, Any] = {
+    "azimuth": [0.0, 90.0, 0.0, 0.0, 90.0, 0.0],
+    "droop": 0.0,
+    "applied_gain": 1.0,
+    "applied_skew": 0.0,
+    "applied_delay": 0.0,
 }
 _OF_EVERY_RECEIVER = (HeadingEstimate, ClockEstimate, ReceiverEstimate)
 
@@ -107,13 +115,22 @@ def from_outcome(row: Outcome) -> ReceiverEstimate:
     )
 
 
+def read_applied(store: results.Results) -> Corrections:
+    """Return the corrections that a store's data hold."""
+    return _applied((nodes.read_node(store.root / "receivers") or {}).get("attributes", {}))
+
+
+def _applied(attributes: Mapping[str, Any]) -> Corrections:
+    of_calibration = Corrections.named(attributes.get("calibration_applied", []))
+    return replace(of_calibration, clock=bool(attributes.get("clock_applied")))
+
+
 def read_estimates(store: results.Results) -> SurveyEstimates:
     """Read both tables. A store of another program may have no more than the places."""
     table = groups.read_receivers(store)
     model = groups.read_optional(store, "calibration") if "component" in table else None
     rows = _rows_of(table, "receiver")
-    applied = Corrections.named(table.attributes.get("calibration_applied", []))
-    applied = replace(applied, clock=bool(table.attributes.get("clock_applied")))
+    applied = _applied(table.attributes)
     if model is None:
         receivers = {name: from_outcome(row) for name, row in rows.items()}
         return SurveyEstimates(receivers, applied=applied)
@@ -134,7 +151,7 @@ def _rows_of(table: Group, dimension: str) -> dict[str, dict[str, Any]]:
     for key, (dimensions, values) in table.variables.items():
         if list(dimensions) == [dimension, "component"]:
             missing = {"f": np.nan, "u": 0, "i": 0}.get(values.dtype.kind, "")
-            spread = np.full((len(values), len(COMPONENTS)), missing, values.dtype)
+            spread = np.full((len(values), len(COMPONENTS)), _SOUND.get(key, missing), values.dtype)
             spread[:, [COMPONENTS.index(name) for name in table["component"].tolist()]] = values
             values = spread
         if list(dimensions[:1]) == [dimension]:

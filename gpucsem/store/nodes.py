@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import logging
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -11,11 +10,10 @@ import google_crc32c
 import numpy as np
 from numcodecs import Blosc, VLenUTF8, blosc
 
+from gpucsem.data.findings import WARNING, Finding
 from gpucsem.errors import InputError, StorageError
 from gpucsem.location import Location, concurrently, is_litter
 from gpucsem.store import zarr_v2
-
-log = logging.getLogger(__name__)
 
 blosc.use_threads = False  # as Zarr sets it; its threads would also order blocks by chance
 
@@ -59,8 +57,8 @@ def child_names(root: Location, path: str) -> list[str]:
     return sorted(key.rpartition("/")[2] for key in listed if key.rpartition("/")[0] == path)
 
 
-def member_ids(root: Location, path: str) -> list[str]:
-    """List the receivers or the tows. A folder with nothing of Zarr's in it is someone's own."""
+def member_ids(root: Location, path: str, findings: list[Finding]) -> list[str]:
+    """List the receivers or the tows. A folder with nothing of Zarr's in it goes to `findings`."""
     names = child_names(root, path)
     if not root.is_local:  # where that would take a request for each
         return names
@@ -76,7 +74,8 @@ def member_ids(root: Location, path: str) -> list[str]:
         and not any(is_node(parent / name / inner) for inner in (parent / name).folders())
     ]
     if strays:
-        log.warning("%s/%s: ignored %s, which is no Zarr group.", root, path, ", ".join(strays))
+        text = f"In the store's {path}, ignored {', '.join(strays)}, which is no Zarr group."
+        findings.append(Finding(WARNING, "input", "", text))
     return [name for name in names if name not in strays]
 
 

@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpucsem.data.descriptions import attributes_of
+from gpucsem.data.findings import stored_findings
 from gpucsem.data.gather import ARRAYS, missing_arrays
 from gpucsem.errors import GpucsemError, InputError, UnreachableError, read_failure
 from gpucsem.flags import DataFlag, ReceiverFlag, flag_attributes
 from gpucsem.location import Location, PathOrUrl, concurrently
 from gpucsem.store import nodes
+from gpucsem.store.state import StoreState
 from gpucsem.store.zipped import store_root
 
 if TYPE_CHECKING:
@@ -27,8 +29,11 @@ DERIVED = ("offset", "midpoint", "midpoint_easting", "midpoint_northing", "units
 """The coordinates that a tow is given when it is opened as part of a tree."""
 STACKS = "stacks"
 """The store inside finished results that keeps their stacks, in each receiver's own frame."""
+MUTED_FIELD = "muted_field"
+"""The array that keeps what a mute of components took out of `field`, for its partner's error."""
 Variables = Mapping[str, tuple[Sequence[str], Any]]
 
+_TYPES = {name: dtype for name, (dtype, _) in ARRAYS.items()} | {MUTED_FIELD: np.complex128}
 _MOST_SOURCES = 1440
 _SLAB_BYTES = 2**26  # one chunk of every receiver, which is what work across receivers reads
 
@@ -63,12 +68,13 @@ def create_tow(
     variables: Variables,
     attributes: Mapping[str, Any],
     separator: str = "/",
+    has_muted_field: bool = False,
 ) -> None:
     """Store a tow's coordinates, and create the arrays that `write_block` fills."""
     node, sizes = _create_tow_table(root, name, variables, attributes)
     sources = chunk_sources(tuple(sizes.values()))
-    for key, (dtype, _) in ARRAYS.items():
-        _create_data_array(node / key, sizes, dtype, 1, sources, separator)
+    for key in [*ARRAYS, MUTED_FIELD] if has_muted_field else ARRAYS:
+        _create_data_array(node / key, sizes, _TYPES[key], 1, sources, separator)
 
 
 def chunk_sources(shape: tuple[int, ...]) -> int:
@@ -189,7 +195,7 @@ def write_block_chunk(
     """Store one of the parts of `chunk_sources` sources that make up a receiver's block."""
 
     def write(name: str) -> None:
-        values = block[name].astype(ARRAYS[name][0], copy=False)[None]
+        values = block[name].astype(_TYPES[name], copy=False)[None]
         shape = (1, sources, *values.shape[2:])
         nodes.write_chunk(root / "tows" / tow / name, (row, number, 0, 0), values, shape, separator)
 
@@ -198,23 +204,30 @@ def write_block_chunk(
 
 def passed_on(attributes: Mapping[str, Any], step: str) -> dict[str, Any]:
     """Return the root attributes for a store that `step` makes from one with these."""
-    keys = ("name", "crs", "water_conductivity", "settings", "findings", "screening_skip")
+    keys = ("name", "crs", "water_conductivity", "survey", "settings", "screening_skip")
     history = attributes.get("history", [])
     steps = [*([history] if isinstance(history, str) else history), step]
     return {key: attributes[key] for key in keys if key in attributes} | {"history": steps}
 
 
 class Results:
-    """A results store, whichever program wrote it."""
+    """A results store, whichever program wrote it.
+
+    `unreadable` has the cause for each receiver that was, and `overruled` the checks that are.
+    """
 
     def __init__(self, url: PathOrUrl) -> None:
         self.root = store_root(url)
-        self.attributes = nodes.read_root(self.root, "results")
+        self.state = StoreState.read(self.root, "results")
+        self.attributes = self.state.attributes
         conductivity = self.attributes.get("water_conductivity")
         if not isinstance(conductivity, int | float) or not conductivity > 0:
             raise InputError(f"{self.root} needs the attribute water_conductivity, in S/m.")
         self.water_conductivity = float(conductivity)
-        self.tow_ids = nodes.member_ids(self.root, "tows")
+        self.findings = stored_findings(self.attributes)
+        self.unreadable: Mapping[str, str] = self.attributes.get("unreadable") or {}
+        self.overruled: Sequence[str] = self.attributes.get("screening_skip", ())
+        self.tow_ids = nodes.member_ids(self.root, "tows", self.findings)
         self.zarr_format = 3 if nodes.read_metadata(self.root) else 2
 
     @property
@@ -241,11 +254,11 @@ class Results:
     def tows(self, names: Sequence[str]) -> dict[str, "xr.Dataset"]:
         return dict(zip(names, concurrently(self.tow, names, self.root), strict=True))
 
-    def tree(self) -> "xr.DataTree":
-        """Open the whole store lazily."""
+    def tree(self, watched: bool = True) -> "xr.DataTree":
+        """Open the whole store lazily. If `watched`, each read checks that it is not replaced."""
         from gpucsem.store.trees import open_tree
 
-        return open_tree(self)
+        return open_tree(self, watched)
 
     def kept_stacks(self) -> "Results | None":
         """Return the stacks that these results were made from, if they keep them."""

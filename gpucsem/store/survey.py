@@ -12,10 +12,12 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 
 from gpucsem.config import Number, Positive, explain
 from gpucsem.conventions import COMPONENTS
+from gpucsem.data.findings import stored_findings
+from gpucsem.data.track import Place
 from gpucsem.errors import InputError
 from gpucsem.formats import units
 from gpucsem.location import Location, PathOrUrl
-from gpucsem.screening.findings import Screening, stored_findings
+from gpucsem.screening import Screening
 from gpucsem.screening.fixes import PLACEHOLDERS, SiftedFixes
 from gpucsem.screening.track import screen_navigation
 from gpucsem.store import nodes
@@ -145,6 +147,10 @@ class Receiver:
     n_sample: int
     metadata: dict[str, dict[str, Any]] = field(default_factory=dict)  # of the channels' arrays
 
+    @property
+    def place(self) -> Place:
+        return Place(self.attributes.easting, self.attributes.northing, self.attributes.depth)
+
     def samples(self, channel: str) -> SampleReader:
         label = f"Receiver {self.id}, channel {channel}"
         return SampleReader(self.node / channel, label, self.metadata.get(channel))
@@ -182,7 +188,8 @@ class Tow:
 class Survey:
     """A survey store. Receivers and tows are read, and checked, one at a time.
 
-    `attributes` stand in for the root's, while the store is being built.
+    `attributes` stand in for the root's, while the store is being built. `identity` tells it from
+    other surveys, and is the same for a copy.
     """
 
     def __init__(self, url: PathOrUrl, attributes: Mapping[str, Any] | None = None) -> None:
@@ -190,8 +197,9 @@ class Survey:
         attributes = attributes or nodes.read_root(self.root, "survey")
         self.attributes = _validate(SurveyAttributes, attributes, str(self.root))
         self.findings = stored_findings(attributes)
-        self.receiver_ids = nodes.member_ids(self.root, "receivers")
-        self.tow_ids = nodes.member_ids(self.root, "tows")
+        self.receiver_ids = nodes.member_ids(self.root, "receivers", self.findings)
+        self.tow_ids = nodes.member_ids(self.root, "tows", self.findings)
+        self.identity = digest([dict(attributes), self.receiver_ids, self.tow_ids])
 
     def receiver(self, name: str) -> Receiver:
         node = self.root / "receivers" / name

@@ -1,9 +1,7 @@
-"""Results as an `xarray.DataTree`: open a store as one, and take one back as input."""
+"""Results as an `xarray.DataTree`: open a store as one, and write one as a store."""
 
-import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -17,26 +15,35 @@ from gpucsem.errors import InputError
 from gpucsem.location import Location
 from gpucsem.store import nodes, results
 from gpucsem.store.results import FIELD_DIMENSIONS, Results
+from gpucsem.store.watched import watch
 
 STORE = "gpucsem_store"
-"""The key, in the `encoding` of a tree or of a table, of the store that it stands for."""
+"""The key, in the `encoding` of a table of receivers, of the survey that it stands for."""
+ORIGIN = "gpucsem_origin"
+"""The key, in the `encoding` of a tree and its groups, of the `StoreState` that they came from."""
 
 
-def open_tree(store: Results) -> xr.DataTree:
+def open_tree(store: Results, watched: bool = True) -> xr.DataTree:
     """Open a whole store lazily, with units, and with offsets and midpoints in its tows."""
+    with store.state.kept():
+        groups = _open_groups(store, watched)
+    for group in groups.values():
+        group.encoding[ORIGIN] = store.state
+    return xr.DataTree.from_dict(groups)
+
+
+def _open_groups(store: Results, watched: bool) -> dict[str, xr.Dataset]:
+    def opened(path: str, group: xr.Dataset) -> xr.Dataset:
+        return watch(group, store.state, path) if watched else group
+
     table = store.receivers()
-    groups = {"/": xr.Dataset(attrs=store.attributes), "receivers": described(table)}
+    groups = {"/": xr.Dataset(attrs=deepcopy(store.attributes)), "receivers": described(table)}
     for name in sorted(set(results.OPTIONAL_GROUPS) & set(nodes.child_names(store.root, ""))):
-        group = store.group(name)
+        group = opened(name, store.group(name))
         groups[name] = described(group, "2d" if group.attrs.get("mode") == "2d" else name)
     for name, tow in store.tows(store.tow_ids).items():
-        groups[f"tows/{name}"] = described(_with_geometry(tow, table))
-    for path, group in groups.items():
-        for key, variable in group.variables.items():
-            variable.encoding["source"] = f"{store.root}/{path}/{key}"
-    tree = xr.DataTree.from_dict(groups)
-    tree.encoding[STORE] = store.root
-    return tree
+        groups[f"tows/{name}"] = described(_with_geometry(opened(f"tows/{name}", tow), table))
+    return groups
 
 
 def _with_geometry(tow: xr.Dataset, table: xr.Dataset) -> xr.Dataset:
@@ -103,49 +110,8 @@ class _Computed(BackendArray):
         return np.asarray(self.formula(*(values[key] for values in self.arguments)), float)
 
 
-@contextmanager
-def stored(data: xr.DataTree | xr.Dataset) -> Iterator[Location]:
-    """Yield the store that holds a tree, or the survey that a table of receivers came from.
-
-    A tree that was changed, or built by hand, is first written to a temporary folder.
-    """
-    root = data.encoding.get(STORE)
-    if isinstance(data, xr.Dataset):
-        if root is None or sorted(data["receiver"].values.ravel()) != nodes.member_ids(
-            root, "receivers"
-        ):
-            raise InputError(
-                "A Dataset is no store. Give the whole tree of results, or the path of a store. "
-                "The setting input.exclude_receivers leaves receivers out."
-            )
-        yield root
-    elif root is not None and _is_unchanged(data, open_tree(Results(root))):
-        yield root
-    else:
-        with tempfile.TemporaryDirectory(prefix="gpucsem-") as folder:
-            _write_tree(data, Location(Path(folder, "tree.zarr")))
-            yield Location(Path(folder, "tree.zarr"))
-
-
-def _is_unchanged(tree: xr.DataTree, fresh: xr.DataTree) -> bool:
-    if set(tree.groups) != set(fresh.groups):
-        return False
-    for path in tree.groups:
-        stored, other = tree[path].to_dataset(), fresh[path].to_dataset()
-        if repr(stored.attrs) != repr(other.attrs) or stored.sizes != other.sizes:
-            return False
-        if set(stored.variables) != set(other.variables):
-            return False
-        for name, variable in stored.variables.items():
-            # What has not been read cannot have been changed, so large arrays stay unread.
-            is_unread = not getattr(variable, "_in_memory", True)
-            is_same_array = variable.encoding.get("source") == other[name].encoding["source"]
-            if not ((is_unread and is_same_array) or variable.equals(other[name].variable)):
-                return False
-    return True
-
-
-def _write_tree(tree: xr.DataTree, root: Location) -> None:
+def write_tree(tree: xr.DataTree, root: Location) -> None:
+    """Store a tree as it is."""
     if tree.attrs.get("gpucsem_format") != "results" or "receivers" not in tree.children:
         raise InputError("This tree holds no results. Give the whole of one, from its root.")
     for name in ("receivers", *results.OPTIONAL_GROUPS):

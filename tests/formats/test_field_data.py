@@ -8,7 +8,7 @@ from scipy.io import netcdf_file
 
 import gpucsem
 from gpucsem.errors import InputError
-from gpucsem.flags import ReceiverFlag
+from gpucsem.flags import DOUBTFUL, ReceiverFlag
 from tests.self_calibration.surveys import doubted
 from tests.support import offsets, turn_between
 
@@ -96,7 +96,9 @@ def test_plane_wave_separation_of_the_real_line(field_data, tmp_path):
     assert (
         abs(tow["up"].sel(component="Ex") - (ex - impedance * hy) / 2) / abs(impedance * hy)
     ).max() < 1e-3
-    assert (tow["up"].notnull() == tow["field"].notnull()).all()
+    is_sound = (tow["flags"] & int(DOUBTFUL) == 0).all("component")
+    assert is_sound.mean() > 0.7
+    assert (tow["up"].notnull() == tow["field"].notnull() & is_sound).all()
     with pytest.raises(InputError, match="Use plane-wave"):
         gpucsem.separate(tmp_path / "r", tmp_path / "x", method="gradient")
 

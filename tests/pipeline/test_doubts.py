@@ -82,10 +82,11 @@ def test_a_doubt_travels(survey, tmp_path, caplog, flag):
     written = xr.load_dataset(tmp_path / "netcdf", engine="h5netcdf")
     assert (written["real"].notnull() & (written["flags"] & int(flag) > 0)).sum() == in_doubt.sum()
 
-    # E and H mix, so that every component of a doubted stack is in doubt afterwards.
+    # E and H mix, so a doubted stack has no upgoing field. The total ones keep their own flags.
     up = gpucsem.separate(tmp_path / "r", tmp_path / "u", method="plane-wave")["tows/L1"]
     assert "flagged as doubtful" in caplog.text.rpartition("Wrote")[2]
-    assert (up["flags"].values[in_doubt.any(axis=-1)] & flag).all()
+    assert np.isnan(up["up"].values[in_doubt.any(axis=-1)]).all()
+    assert (up["flags"].values & flag == tow["flags"].values & flag).all()
     counts = gpucsem.export("mare2dem", tmp_path / "u", tmp_path / "up", part="up", **everything)
     assert counts["count"].sel(outcome=f"flagged {name}") >= in_doubt.sum()
 

@@ -86,7 +86,7 @@ def test_muted_data_stay_out_of_the_fit(survey, tmp_path):
 @pytest.mark.parametrize("correct", [False, True])
 def test_a_stated_heading_and_clock_are_applied_once(unedited, tmp_path, caplog, correct):
     edits = [
-        {"receiver": "A", "heading": -170, "heading_error": 1},
+        {"receiver": "A", "heading": -170, "heading_error": 1},  # which is wrong by 180°
         {"receiver": "B", "clock_offset": 0.03},
     ]
     tree = gpucsem.process(unedited[0], tmp_path / "r", {"edits": edits}, correct=correct)
@@ -96,10 +96,13 @@ def test_a_stated_heading_and_clock_are_applied_once(unedited, tmp_path, caplog,
     assert "sets its heading to 190.0°, but the data give" in caplog.text
     assert "its clock offset to" not in caplog.text
     assert table["flags"].values.tolist() == [
-        ReceiverFlag.EDITED_HEADING,
+        ReceiverFlag.EDITED_HEADING
+        | ReceiverFlag.E_AGAINST_HEADING
+        | ReceiverFlag.H_AGAINST_HEADING,
         ReceiverFlag.EDITED_CLOCK,
     ]
     assert (tree["tows/L1/flags"] & int(DataFlag.EDITED)).all()
+    assert (tree["tows/L1/flags"].sel(receiver="A") & int(DOUBTFUL)).all()
     later = gpucsem.process(tree, tmp_path / "c", correct=True)
     for results in (tree, later):
         for receiver, sign in (("A", -1), ("B", 1)):
@@ -148,9 +151,7 @@ def test_edits_as_they_are_typed(tmp_path):
 
 def test_imported_data_are_edited_by_their_own_times(real_line, tmp_path):
     edit = {"receiver": "01Rx012a", "max_offset": 1000}
-    with pytest.raises(InputError, match="imported data that it was made from"):
-        gpucsem.process(real_line, tmp_path / "r", {"edits": [edit]})
     settings = {"edits": [edit], "orientation.method": "gamma"}
-    tow = gpucsem.process(real_line.with_name("in"), tmp_path / "r", settings)["tows/01Tx002a"].ds
+    tow = gpucsem.process(real_line, tmp_path / "r", settings)["tows/01Tx002a"].ds
     muted = (tow["flags"] & int(DataFlag.MUTED) > 0).all(["frequency", "component"])
     assert_array_equal(muted, (abs(tow["offset"]) <= 1000) & (tow["receiver"] == "01Rx012a"))

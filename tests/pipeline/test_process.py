@@ -156,6 +156,7 @@ def test_the_same_job_is_done_again_by_another_version(survey, tmp_path, run):
 
 def test_flags_of_sixteen_bits_are_still_read(pristine_survey, tmp_path):
     gpucsem.process(pristine_survey, tmp_path / "r", {"orientation.method": "gamma"})
+    Location(tmp_path / "r/stacks").remove()  # which version 0.1 did not keep
     node = Location(tmp_path / "r/tows/L1/flags")
     flags = arrays.read_array(node).astype(np.uint16)
     flags[0] |= int(DataFlag.DOUBTFUL_HEADING)

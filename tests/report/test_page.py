@@ -67,7 +67,8 @@ def test_a_clock_offset_shows_and_text_stays_text(show, tmp_path):
     page, late = show(tmp_path / "r"), tree["receivers/receiver"].values.tolist().index(MARKUP)
     assert page.locator("h1").text_content() == survey["name"]
     assert page.locator("img").count() == 0
-    assert f"{MARKUP} +19°" in page.locator("#attention").inner_text()
+    still_late = f"Receiver {MARKUP}: a clock offset is still in the phases (+19°"
+    assert still_late in page.locator("#attention").inner_text()
     assert "stack.method" in page.locator("#settings").inner_text()
     gather = page.evaluate(f"dataOf({late}).gathers[0]")
     beyond = np.subtract(gather["closest"]["phase"], gather["closest"]["model"])[1]

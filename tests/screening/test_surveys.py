@@ -319,6 +319,9 @@ def test_a_magnetic_heading_shows_in_the_data(tmp_path, caplog):
     assert re.search(r"antenna \+1[01]\.\d° from its logged heading. Is that magnetic", caplog.text)
 
 
-def test_real_data_raise_no_alarm(field_data, real_line):
-    for store in (real_line, field_data / "sample/survey.zarr"):
+def test_real_data_raise_no_false_alarm(field_data, real_line):
+    for store in (real_line.with_name("in"), field_data / "sample/survey.zarr"):
         assert set(gpucsem.check(store)["level"].values) == {"note"}
+    found = gpucsem.check(real_line)
+    warned_of = found["subject"].values[found["level"].values != "note"]
+    assert set(warned_of) == {"Receiver 01Rx014a", "Receiver 01Rx027a"}  # whose H is faulty

@@ -115,7 +115,7 @@ def test_what_is_not_applied_widens_exported_errors(folder, tmp_path, caplog):
     assert "not applied" not in caplog.text
     gpucsem.export("netcdf", folder / "found", tmp_path / "b.nc", **options)
     assert "not applied: clock, geometry, tilt, gains" in caplog.text
-    assert f"gpucsem process {folder / 'found'} OUT --correct" in caplog.text
+    assert "gpucsem process RESULTS OUT --correct" in caplog.text
     for name, widest in (("a.nc", 0.025), ("b.nc", 0.25)):
         data = xr.load_dataset(tmp_path / name).isel(record=slice(None, None, 20))
         field, ratios = data["real"] + 1j * data["imag"], []

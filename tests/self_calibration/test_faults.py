@@ -69,7 +69,10 @@ def test_the_faulty_field_is_blamed_and_the_sound_one_stays(tmp_path, caplog):
     kept, flagged = counts["count"].sel(outcome=["kept", "flagged doubtful_calibration"]).values
     assert kept == flagged
     up = gpucsem.separate(tmp_path / "r", tmp_path / "up", method="plane-wave")
-    assert doubted(up) == dict.fromkeys(["R0", "R1", "R2", "R3"], f"{E} {H}")
+    assert doubted(up) == doubted(tree)
+    (tow,) = up["tows"].values()
+    has_up = tow["up"].notnull().any(["source", "frequency", "component"])
+    assert has_up.values.tolist() == [False] * 4 + [True] * 2
 
 
 @pytest.mark.parametrize(("columns", "blamed"), [(slice(0, 2), E), (slice(2, 4), H)])
@@ -109,7 +112,7 @@ def test_a_tow_of_the_wrong_polarity_is_flagged(tmp_path, caplog):
     tree = processed(tmp_path, own := receivers({}, {}), [EAST, WEST, NORTH], edit=flip)
     assert turn_between(tree["receivers/heading"], [r["heading"] for r in own]).max() < 1
     assert [len(doubted(tree, tow)) for tow in ("east", "west", "north")] == [0, 0, 2]
-    assert "Tow north contradicts the others" in caplog.text
+    assert "Tow north: it contradicts the others" in caplog.text
 
 
 def test_a_sensor_that_is_dead_on_one_tow_is_flagged(tmp_path):

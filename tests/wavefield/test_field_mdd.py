@@ -166,9 +166,11 @@ def test_the_shipped_line_from_time_series_to_a_response(tmp_path):
 def test_the_real_line_goes_through_to_a_report(real_line, tmp_path):
     results = gpucsem.open_results(real_line)
     gpucsem.separate(results.isel(frequency=[0, 2, 5]), tmp_path / "u")
-    found = gpucsem.mdd(tmp_path / "u", tmp_path / "m", SEABED, mode="line")["reflection"]
+    tree = gpucsem.mdd(tmp_path / "u", tmp_path / "m", SEABED, mode="line")
+    found = tree["reflection"]
     assert found["reciprocity"].median() < 0.15
     assert found["misfit"].median() < 1.5
-    assert all(name in " ".join(found.attrs["warnings"]) for name in ("01Rx014a", "01Rx027a"))
+    of_mdd = " ".join(entry["text"] for entry in tree.attrs["findings"] if entry["check"] == "mdd")
+    assert all(name in of_mdd for name in ("01Rx014a", "01Rx027a"))
     gpucsem.write_report(tmp_path / "m", tmp_path / "page.html")
     assert "data:image/png" in (tmp_path / "page.html").read_text()

@@ -1,5 +1,6 @@
-"""`export`: from results to files that other programs read."""
+"""`export`: choose data, give them their whole errors, and write them for other programs."""
 
-from gpucsem.pipeline.export.run import FORMATS, claim, run_export
+from gpucsem.pipeline.export.run import FORMATS, run_export
+from gpucsem.pipeline.export.selection import ExportSettings
 
-__all__ = ["FORMATS", "claim", "run_export"]
+__all__ = ["FORMATS", "ExportSettings", "run_export"]

@@ -1,16 +1,60 @@
 """The error that an export gives each datum: the equation under "Errors" in docs/export.md."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from gpucsem.conventions import HORIZONTAL_PAIRS, angle_difference
-from gpucsem.data.estimates import ReceiverEstimate
-from gpucsem.data.gather import Gather
+from gpucsem.conventions import COMPONENTS, HORIZONTAL_PAIRS, angle_difference
+from gpucsem.data.estimates import ReceiverEstimate, SurveyEstimates
+from gpucsem.data.gather import Gather, missing_arrays
+from gpucsem.earth.geometry import over_flat_seabed
+from gpucsem.earth.layered import Seabed
+from gpucsem.flags import DataFlag
+from gpucsem.self_calibration.corrections import FittedPassage, modelled_fields
 
 _LARGEST_LEAK = 1.0  # of the partner, which is all of it
+_USUAL_SEABED = Seabed((1.0,))  # S/m
+_PARTNER = {"Ex": "Ey", "Ey": "Ex", "Hx": "Hy", "Hy": "Hx"}
+
+
+def with_partners(gather: Gather) -> Gather:
+    """Return a gather that has both horizontal components of each field, if only as NaN."""
+    wanted = {*gather.components, *(_PARTNER.get(name, name) for name in gather.components)}
+    components = [name for name in COMPONENTS if name in wanted]
+    if len(components) == len(gather.components):
+        return gather
+    arrays = missing_arrays((*gather.field.shape[:2], len(components)), DataFlag.NOT_RECORDED)
+    for key, values in gather.arrays.items():
+        arrays[key][..., [components.index(name) for name in gather.components]] = values
+    return replace(gather.with_arrays(arrays), components=components)
+
+
+def lacks_partner(gather: Gather) -> np.ndarray:
+    """Tell which missing values of a gather `with_partners` are the partners of data."""
+    partners = [gather.components.index(_PARTNER.get(name, name)) for name in gather.components]
+    return np.isnan(gather.field) & np.isfinite(gather.field[..., partners])
+
+
+def modelled_partners(gather: Gather, estimates: SurveyEstimates) -> np.ndarray:
+    """Return the field of a gather in the tow's frame, with a model's where it `lacks_partner`.
+
+    A wrong heading leaks a field in whether or not it is kept. The model is the fitted earth, or
+    else a half-space, and is good enough for the size of an error.
+    """
+    fitted = FittedPassage.of(estimates, gather.receiver, gather.tow)
+    seabed = fitted.seabed if fitted else _USUAL_SEABED
+    sea = fitted.sea if fitted else (gather.water_conductivity, gather.place.depth)
+    geometry = over_flat_seabed(gather.track, gather.place)
+    (modelled,) = modelled_fields(seabed, sea, [geometry], [gather.heading], gather.frequency)
+    modelled = modelled.reshape(*modelled.shape[:2], len(COMPONENTS))[..., gather.columns]
+    return np.where(lacks_partner(gather), modelled, gather.field)
 
 
 def heading_leak(gather: Gather, receiver: ReceiverEstimate, heading_error: float) -> np.ndarray:
-    """Return what a heading that is wrong by its error, in degrees, leaks in from the partner."""
+    """Return what a heading that is wrong by its error, in degrees, leaks in from the partner.
+
+    The gather is one `with_partners`.
+    """
     size = np.nan_to_num(np.abs(gather.field))
     leak = np.zeros(size.shape)
     for kind, pair in HORIZONTAL_PAIRS.items():
@@ -28,13 +72,13 @@ def heading_leak(gather: Gather, receiver: ReceiverEstimate, heading_error: floa
 
 
 def whole_error(
-    gather: Gather, leak: np.ndarray, error_floor: float, noise_floors: tuple[float, float]
+    gather: Gather, error_floor: float, noise_floors: tuple[float, float]
 ) -> np.ndarray:
-    """Raise sigma to a share of the field, joined with the leak and the gather's own `error`.
+    """Raise sigma to a share of the field, joined with the gather's own `error`.
 
     `noise_floors` are the least errors of E and of H.
     """
     noise = [noise_floors["EH".index(name[0])] for name in gather.components]
     floor = error_floor * np.abs(gather.field)
-    systematic = np.sqrt(floor**2 + leak**2 + gather.whole_error**2)
+    systematic = np.hypot(floor, gather.whole_error)
     return np.fmax(np.fmax(gather.sigma, noise), systematic)

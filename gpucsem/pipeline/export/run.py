@@ -4,10 +4,14 @@ import logging
 import shutil
 import tempfile
 import zipfile
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
+from gpucsem.data.findings import gravest_first
+from gpucsem.data.gather import Gather
+from gpucsem.data.labels import WHOLE, Subset
 from gpucsem.errors import InputError, SettingsError
 from gpucsem.formats import csemx, emg3d_survey, spreadsheet
 from gpucsem.formats.exporting import SIGNATURE, Provenance, SafeNames
@@ -15,17 +19,17 @@ from gpucsem.formats.mare2dem_writer import write_emdata
 from gpucsem.geodesy import projected_crs
 from gpucsem.location import Location, PathOrUrl
 from gpucsem.pipeline.claims import claim
+from gpucsem.pipeline.export.reflection import chosen_reflection, unused_options
 from gpucsem.pipeline.export.selection import ExportSettings, Selection
-from gpucsem.pipeline.findings import warn_of_unapplied
-from gpucsem.pipeline.screen_results import recall_warnings, screen_results
-from gpucsem.self_calibration.unapplied import notable_unapplied
+from gpucsem.pipeline.screen_results import screen_results, unapplied_warning
+from gpucsem.screening import Screening
 from gpucsem.store.results import Results
 
 log = logging.getLogger(__name__)
 
 _FOR_INVERSION = ("csemx", "mare2dem", "emg3d")
 FORMATS = (*_FOR_INVERSION, "netcdf", "csv")
-_NOTED = 20  # warnings of the input, in a file's notes
+_EXPORT = "export"  # the `check` of its own findings
 _POLAR_SNR = 4.0  # below it, the errors of amplitude and phase are far from Gaussian
 
 
@@ -36,58 +40,68 @@ def run_export(
     options: ExportSettings,
     crs: str | None,
     overwrite: bool,
+    subset: Subset = WHOLE,
 ) -> dict[str, int]:
-    """Do the work of `gpucsem.export`."""
+    """Do the work of `gpucsem.export`. `subset` is what a tree has selected of the source."""
     if kind not in FORMATS:
         raise SettingsError(f"Unknown format {kind!r}. Choose from {', '.join(FORMATS)}.")
     store, out = Results(source), Location(url)
     _require_options(kind, out, options)
     is_folder = kind == "csemx" and not out.name.lower().endswith(".zip")
     claim(out, store.root, overwrite, csemx.FILES if is_folder else ())
-    notes = [
-        f"Errors are at least {100 * options.error_floor:g} % of the amplitude, and include the "
-        "heading's uncertainty."
-    ]
-    attributes = store.attributes
-    for_inversion = kind in _FOR_INVERSION
-    name = str(attributes.get("name") or "")
     crs = _crs(store, crs)
-    screen_results(store, options.screening.skip, crs).conclude()
-    about = Provenance(name, crs, attributes["water_conductivity"], notes)
+    screening = screen_results(store, options.screening.skip, crs)
+    screening.conclude()
+    about = Provenance(str(store.attributes.get("name") or ""), crs, store.water_conductivity)
     if not store.tow_ids:
-        return _export_reflection(kind, store, out, about)
+        return _export_reflection(kind, store, out, about, options, screening)
+    for_inversion = kind in _FOR_INVERSION
     if options.part != "field":
-        notes.append(f"These are {options.part}going fields, not total ones.")
-        log.log(logging.WARNING if for_inversion else logging.INFO, "%s", notes[-1])
-
+        tell = screening.warn if for_inversion else screening.note
+        tell(_EXPORT, "", f"These are {options.part}going fields, not total ones.")
     polar = kind == "mare2dem" and options.form != "real-imaginary"
-    data = Selection(store, options, for_inversion, _POLAR_SNR * polar)
-    unapplied = notable_unapplied(data.estimates, data.frequency.max())
-    if unapplied:
-        notes.append(
-            f"They also stand for corrections that are not applied: {', '.join(unapplied)}."
+    data = Selection(store, options, for_inversion, _POLAR_SNR * polar, subset)
+
+    def gathers() -> Iterator[Gather]:
+        """Yield the data, and then complete the notes, which every format writes last."""
+        with store.state.kept():
+            yield from data
+        _tell_of(data, screening)
+        about.notes.append(
+            f"Errors are at least {100 * options.error_floor:g} % of the amplitude, and include "
+            "the heading's uncertainty, and corrections that were found and not applied."
         )
-    notes += [f"Warning: {' '.join(text.split())}" for text in recall_warnings(store)[:_NOTED]]
+        about.notes.extend(finding.line for finding in gravest_first(screening.findings))
+
     if kind == "csemx":
-        _write_bundle(out, data, about, is_folder)
+        _write_bundle(out, gathers(), options, about, is_folder)
     else:
         with out.create() as path:
-            _write_file(kind, path, _suffix(out), data, about)
-    if data.unrated and for_inversion:
-        log.warning(
-            "%d receivers, such as %s, have no heading error. Give one with --heading-error.",
-            len(data.unrated),
-            min(data.unrated),
-        )
-    if unapplied:
-        widening = (
-            f"They widen the errors, typically by {np.median(data.widening):.1%} of the data."
-        )
-        warn_of_unapplied(store, unapplied, widening)
-    if data.doubtful:
-        log.warning("%d of the data that are written are flagged as doubtful.", data.doubtful)
+            _write_file(kind, path, _suffix(out), gathers(), data, about)
     log.info("Wrote %s. %s", out, data.summary)
     return {"kept": data.count, **{cause: int(n) for cause, n in data.left_out.items() if n}}
+
+
+def _tell_of(data: Selection, screening: Screening) -> None:
+    """Add the findings about what has been exported."""
+    if data.unrated and data.for_inversion:
+        text = (
+            f"{len(data.unrated)} receivers, such as {min(data.unrated)}, have no heading error. "
+            "Give one with --heading-error."
+        )
+        screening.warn(_EXPORT, "", text)
+    if data.modelled:
+        text = (
+            f"{data.modelled} data lack their other horizontal component. What a wrong heading "
+            "would leak in from it is taken from a layered model."
+        )
+        screening.note(_EXPORT, "", text)
+    typical = np.median(data.widening or [0.0])
+    widening = f"They widen the errors, typically by {typical:.1%} of the data."
+    screening.recall(unapplied_warning(data.estimates, data.frequency.max(), widening))
+    if data.doubtful:
+        text = f"{data.doubtful} of the data that are written are flagged as doubtful."
+        screening.warn(_EXPORT, "", text)
 
 
 def _suffix(out: Location) -> str:
@@ -112,37 +126,31 @@ def _require_options(kind: str, out: Location, options: ExportSettings) -> None:
         )
 
 
-def _write_file(kind: str, path: Path, suffix: str, data: Selection, about: Provenance) -> None:
+def _write_file(
+    kind: str,
+    path: Path,
+    suffix: str,
+    gathers: Iterable[Gather],
+    data: Selection,
+    about: Provenance,
+) -> None:
     if kind == "mare2dem":
-        _write_emdata(path, data, about)
+        first, options = data.tows[0], data.options
+        strike = first.group.attributes.get("strike")  # of an imported file, whose tow it suits
+        cure = "Export each line with --tow." if strike is None else None
+        if options.strike is not None:
+            strike = options.strike
+            cure = f"That runs at right angles to the strike, along {(strike + 90) % 180:g}°."
+        layout = (options.form, first.course, strike, options.reciprocal)
+        write_emdata(path, gathers, about, *layout, advice_if_askew=cure)
     elif kind == "emg3d":
-        emg3d_survey.write_survey(path, suffix, data, about, data.frequency)
+        emg3d_survey.write_survey(path, suffix, gathers, about, data.frequency)
     elif kind == "csv":
-        spreadsheet.write_csv(path, data)
+        spreadsheet.write_csv(path, gathers)
     else:
         from gpucsem.formats.netcdf import write_netcdf
 
-        write_netcdf(path, data, about, data.frequency, data.components)
-
-
-def _write_emdata(path: Path, data: Selection, about: Provenance) -> None:
-    first = data.tows[0].group.attributes
-    options = data.options
-    strike = first.get("strike") if options.strike is None else options.strike
-    askew = write_emdata(
-        path, data, about, options.form, first["heading"], strike, options.reciprocal
-    )
-    if askew and options.strike is not None:
-        log.warning(
-            "Tow %s crosses the profile, which runs at right angles to the strike, along %g°.",
-            ", ".join(sorted(askew)),
-            (options.strike + 90) % 180,
-        )
-    elif askew and strike is None:
-        log.warning(
-            "MARE2DEM's earth is 2-D, but tow %s crosses the profile. Export each line with --tow.",
-            ", ".join(sorted(askew)),
-        )
+        write_netcdf(path, gathers, about, data.frequency, data.components)
 
 
 def _crs(store: Results, given: str | None) -> str | None:
@@ -162,11 +170,17 @@ def _crs(store: Results, given: str | None) -> str | None:
     return given
 
 
-def _write_bundle(out: Location, data: Selection, about: Provenance, is_folder: bool) -> None:
+def _write_bundle(
+    out: Location,
+    gathers: Iterable[Gather],
+    options: ExportSettings,
+    about: Provenance,
+    is_folder: bool,
+) -> None:
     last = out / "manifest.yaml" if is_folder else out
     with last.create() as path, tempfile.TemporaryDirectory(prefix=".", dir=path.parent) as scratch:
         folder = Path(scratch)
-        csemx.write_bundle(folder, data, about, data.options.contractor, data.options.reciprocal)
+        csemx.write_bundle(folder, gathers, about, options.contractor, options.reciprocal)
         if not is_folder:
             root = SafeNames()(out.name[:-4] or "bundle")
             with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
@@ -182,20 +196,27 @@ def _write_bundle(out: Location, data: Selection, about: Provenance, is_folder: 
 
 
 def _export_reflection(
-    kind: str, store: Results, out: Location, about: Provenance
+    kind: str,
+    store: Results,
+    out: Location,
+    about: Provenance,
+    options: ExportSettings,
+    screening: Screening,
 ) -> dict[str, int]:
     tree = store.tree()
     if "reflection" not in tree or kind not in ("netcdf", "csv"):
         raise InputError(f"{store.root} has no tows. Only netcdf and csv can hold what mdd gives.")
-    reflection = tree["reflection"].to_dataset()
+    whole = tree["reflection"].to_dataset()
+    screening.recall(unused_options(whole, options))
+    reflection, counts = chosen_reflection(whole, tree["receivers"].to_dataset(), options)
     with out.create() as path:
         if kind == "csv":
             spreadsheet.write_reflection_csv(path, reflection)
         else:
             from gpucsem.formats.netcdf import write_reflection_netcdf
 
-            about.notes[:] = ["The reflection response, with exp(-iwt)."]
-            about.notes.extend(f"Warning: {text}" for text in reflection.attrs.get("warnings", []))
+            about.notes.append("The reflection response, with exp(-iwt).")
+            about.notes.extend(finding.line for finding in gravest_first(screening.findings))
             write_reflection_netcdf(path, reflection, about)
-    log.info("Wrote the whole reflection response to %s.", out)
-    return {"kept": reflection["response"].size}
+    log.info("Wrote %d values of the reflection response to %s.", counts["kept"], out)
+    return counts

@@ -1,7 +1,7 @@
 """Choose, resample and floor the data that an export writes."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Literal
 
@@ -9,17 +9,23 @@ import numpy as np
 from pydantic import Field
 
 from gpucsem.config import Choice, NonNegative, Number, Positive, ScreeningSettings, Section
-from gpucsem.conventions import COMPLEX_NAN, HORIZONTAL_PAIRS
+from gpucsem.conventions import COMPLEX_NAN
 from gpucsem.data.gather import Gather
-from gpucsem.data.labels import named_frequencies
+from gpucsem.data.labels import WHOLE, Subset, is_among, named_frequencies, named_ids
 from gpucsem.errors import InputError, SettingsError
 from gpucsem.flags import DOUBTFUL, NEVER_STACKED, UNUSABLE, DataFlag, flag_names
 from gpucsem.location import concurrently
-from gpucsem.pipeline.export.errors import heading_leak, whole_error
+from gpucsem.pipeline.export.errors import (
+    heading_leak,
+    lacks_partner,
+    modelled_partners,
+    whole_error,
+    with_partners,
+)
 from gpucsem.pipeline.export.spacing import SharedTransmitters
 from gpucsem.self_calibration.unapplied import unapplied_error
 from gpucsem.store.estimates import read_estimates
-from gpucsem.store.results import Results
+from gpucsem.store.results import MUTED_FIELD, Results
 from gpucsem.store.tows import StoredTow
 
 _UNFIT = [*flag_names(DOUBTFUL), *flag_names(UNUSABLE & ~DOUBTFUL), "derived"]
@@ -66,42 +72,35 @@ class Selection:
     """
 
     def __init__(
-        self, store: Results, options: ExportSettings, for_inversion: bool, min_snr: float
+        self,
+        store: Results,
+        options: ExportSettings,
+        for_inversion: bool,
+        min_snr: float,
+        subset: Subset = WHOLE,
     ) -> None:
         self.options = options
         self.for_inversion = for_inversion
         estimates = read_estimates(store)
         self.min_snr = min_snr if options.min_snr is None else options.min_snr
-        self.receivers = _chosen(options.receivers, list(estimates.receivers), "receiver")
-        tow_ids = _chosen(options.tows, store.tow_ids, "tow")
+        self.receivers = chosen(
+            options.receivers, estimates.receivers, "receiver", subset.receivers
+        )
+        tow_ids = chosen(options.tows, store.tow_ids, "tow", subset.tows)
         self.tows = concurrently(lambda name: StoredTow.open(store, name), tow_ids, store.root)
         present = {component: None for tow in self.tows for component in tow.components}
-        wanted = [name.capitalize().replace("B", "H") for name in options.components]
-        self.components = _chosen(wanted, list(present), "component")
-        self.frequency = self._frequencies()
-        default = default_drop_flags(options.part, for_inversion)
-        names = default if options.drop_flags is None else [n.lower() for n in options.drop_flags]
-        _chosen(names, [*flag_names(~DataFlag(0)), "none"], "flag")
-        self.dropped = [DataFlag[name.upper()] for name in names if name != "none"]
+        self.components = chosen_components(options, present, subset)
+        known = np.unique(np.concatenate([tow.frequency for tow in self.tows]))
+        self.frequency = chosen_frequencies(options, known, subset)
+        self.dropped = dropped_flags(options, for_inversion)
         self.left_out: Counter[str] = Counter()
-        self.count = self.doubtful = 0
+        self.count = self.doubtful = self.modelled = 0
         self.unrated: set[str] = set()
         self.estimates = estimates.of(self.receivers, tow_ids)
         self.widening: list[float] = []  # each gather's median unapplied error, over its data
         # Shared transmitters are counted from the store's first receiver that has a place.
         places = np.array([receiver.place for receiver in estimates.receivers.values()])[:, :2]
         self.origin = tuple(places[np.isfinite(places).all(axis=1).argmax()])
-
-    def _frequencies(self) -> np.ndarray:
-        known = np.unique(np.concatenate([tow.frequency for tow in self.tows]))
-        is_chosen = np.full(len(known), not self.options.frequencies)
-        for wanted in self.options.frequencies:
-            named = named_frequencies(known, wanted)
-            if not named.any():
-                listed = ", ".join(f"{f:.4g}" for f in known)
-                raise SettingsError(f"There are no data at {wanted:g} Hz. Choose from {listed}.")
-            is_chosen |= named
-        return known[is_chosen]
 
     def __iter__(self) -> Iterator[Gather]:
         part, spacing = self.options.part, self.options.spacing
@@ -113,7 +112,7 @@ class Selection:
             shared = SharedTransmitters(tow.track, self.origin, spacing) if spacing else None
             for receiver in tow.rows:
                 if receiver in self.estimates.receivers:
-                    gather = self._exported(self._read(tow, receiver), shared)
+                    gather = self._exported(*self._read(tow, receiver), shared)
                     if gather:
                         yield gather
         if not self.count:
@@ -126,31 +125,47 @@ class Selection:
         causes = ", ".join(f"{count} {cause}" for cause, count in self.left_out.items() if count)
         return f"Kept {self.count} data" + (f", and left out {causes}." if causes else ".")
 
-    def _read(self, tow: StoredTow, name: str) -> Gather:
-        """Read the chosen part and frequencies, with what is known to be wrong as its `error`."""
+    def _read(self, tow: StoredTow, name: str) -> tuple[Gather, np.ndarray]:
+        """Read the chosen part and frequencies, with what is known to be wrong as its `error`.
+
+        Also return what a wrong heading leaks into it, from partners that may be muted or missing.
+        """
         receiver, part = self.estimates.receivers[name], self.options.part
         at_frequency = np.isin(tow.frequency, self.frequency)
         total = tow.read(name, receiver.place, receiver.heading.used.value)
-        total = total.select(frequencies=at_frequency)
+        total = with_partners(total.select(frequencies=at_frequency))
         is_placed = total.track.known & np.isfinite(receiver.place).all()
         total.field[~is_placed] = COMPLEX_NAN
-        unapplied = np.zeros(total.field.shape)
-        if tow.is_oriented:
-            unapplied = unapplied_error(total, self.estimates)
-        if part == "field":
-            return replace(total, error=unapplied)
 
         def stored(array: str, default: np.ndarray) -> np.ndarray:
-            return tow.read_array(name, array)[:, at_frequency] if tow.has(array) else default
+            values = default.copy()
+            if tow.has(array):
+                columns = [total.components.index(component) for component in tow.components]
+                values[..., columns] = tow.read_array(name, array)[:, at_frequency]
+            return values
+
+        muted_field = stored(MUTED_FIELD, np.full(total.field.shape, COMPLEX_NAN))
+        whole = replace(total, field=np.where(np.isnan(total.field), muted_field, total.field))
+        unapplied = np.zeros(total.field.shape)
+        if tow.is_oriented:
+            lacking = lacks_partner(whole)
+            if lacking.any() and (receiver.calibration or self._heading_error(name) > 0):
+                self.modelled += int(lacking.sum())
+                whole.field = modelled_partners(whole, self.estimates)
+            unapplied = unapplied_error(whole, self.estimates)
+        if part == "field":
+            return replace(total, error=unapplied), self._leak(whole)
 
         # A part is a difference, so it keeps the total's error.
         method_error = np.nan_to_num(stored(f"{part}_error", np.zeros(unapplied.shape)))
-        return replace(
+        separated = replace(
             total,
             field=np.where(is_placed[:, None, None], stored(part, total.field), COMPLEX_NAN),
             sigma=stored(f"{part}_sigma", total.sigma),
             error=np.hypot(unapplied, method_error),
         )
+        completed = np.where(np.isnan(separated.field), whole.field, separated.field)
+        return separated, self._leak(replace(separated, field=completed))
 
     def _drop(self, gather: Gather, where: np.ndarray, cause: str) -> None:
         where = np.broadcast_to(where, gather.field.shape)
@@ -160,7 +175,9 @@ class Selection:
     def _count(self, gather: Gather, where: np.ndarray, cause: str) -> None:
         self.left_out[cause] += int((where & np.isin(gather.components, self.components)).sum())
 
-    def _exported(self, gather: Gather, shared: SharedTransmitters | None) -> Gather | None:
+    def _exported(
+        self, gather: Gather, leak: np.ndarray, shared: SharedTransmitters | None
+    ) -> Gather | None:
         """Return the data to write, with their whole errors, or None if none are left."""
         options = self.options
         if self.for_inversion and np.isnan(gather.heading) and np.isfinite(gather.field).any():
@@ -170,54 +187,106 @@ class Selection:
         lost = np.isnan(gather.field) & (gather.flags & int(NEVER_STACKED) == 0)
         is_muted = gather.flags & int(DataFlag.MUTED) > 0
         self._count(gather, lost & is_muted, "muted")
-        self._count(gather, lost & ~is_muted, "missing in the store")
+        lost &= ~is_muted
         for flag in self.dropped:
-            self._drop(gather, gather.flags & int(flag) > 0, f"flagged {flag_names(flag)[0]}")
+            cause = f"flagged {flag_names(flag)[0]}"
+            self._drop(gather, gather.flags & int(flag) > 0, cause)
+            if options.part != "field":  # which one such component takes from all the others
+                is_its_doing = lost & (gather.flags & int(flag & UNUSABLE)).any(-1, keepdims=True)
+                self._count(gather, is_its_doing, cause)
+                lost &= ~is_its_doing
+        self._count(gather, lost, "missing in the store")
+        self._note_widening(gather)
+        # Before resampling, which may fail for a partner and succeed for the datum.
+        gather = replace(gather, error=np.hypot(gather.whole_error, leak))
         if shared:
             stacks, gather = gather, shared.resampled(gather)
             self._count(gather, shared.unused(stacks, gather), "that could not be resampled")
 
-        unapplied = gather.whole_error
         noise_floors = (options.noise_floor_e, options.noise_floor_h)
-        error = whole_error(gather, self._leak(gather), options.error_floor, noise_floors)
-        distance = np.abs(gather.offset).round(6)[:, None, None]
-        inside = (distance >= options.min_offset) & (distance <= (options.max_offset or np.inf))
-        self._drop(gather, ~inside, "at other offsets")
+        error = whole_error(gather, options.error_floor, noise_floors)
+        self._drop(gather, ~self._is_in_range(gather), "at other offsets")
         is_weak = np.abs(gather.field) < self.min_snr * gather.sigma
         self._drop(gather, is_weak, f"below {self.min_snr:g} sigma")
         has_error = (error > 0) & (gather.field != 0)
         self._drop(gather, self.for_inversion & ~has_error, "without an error")
 
-        chosen = np.isin(gather.components, self.components)
-        present = np.isfinite(gather.field) & chosen
+        is_wanted = np.isin(gather.components, self.components)
+        present = np.isfinite(gather.field) & is_wanted
         if not present.any():
             return None
         self.count += int(present.sum())
         self.doubtful += int((present & (gather.flags & int(DOUBTFUL) > 0)).sum())
-        # Of the strongest component, as a weak one may be nearly all error.
-        size = np.where(present, np.abs(gather.field), 0)
+        return replace(gather, error=error).select(present.any(axis=(1, 2)), components=is_wanted)
+
+    def _is_in_range(self, gather: Gather) -> np.ndarray:
+        distance = np.abs(gather.offset).round(6)[:, None, None]
+        farthest = self.options.max_offset or np.inf
+        return (distance >= self.options.min_offset) & (distance <= farthest)
+
+    def _note_widening(self, gather: Gather) -> None:
+        """Take the `error` of the strongest component, as a weak one may be nearly all error."""
+        is_chosen = self._is_in_range(gather) & np.isin(gather.components, self.components)
+        size = np.where(is_chosen, np.nan_to_num(np.abs(gather.field)), 0)
         strongest = (size == size.max(axis=-1, keepdims=True)) & (size > 0)
-        self.widening += np.median(unapplied[strongest] / size[strongest], keepdims=True).tolist()
-        return replace(gather, error=error).select(present.any(axis=(1, 2)), components=chosen)
+        if strongest.any():
+            self.widening.append(float(np.median(gather.whole_error[strongest] / size[strongest])))
+
+    def _heading_error(self, receiver: str) -> float:
+        given = self.options.heading_error
+        return self.estimates.receivers[receiver].heading.used.error if given is None else given
 
     def _leak(self, gather: Gather) -> np.ndarray:
-        receiver = self.estimates.receivers[gather.receiver]
-        degrees = self.options.heading_error
-        if degrees is None:
-            degrees = receiver.heading.used.error
-        has_pair = any(set(pair) <= set(gather.components) for pair in HORIZONTAL_PAIRS.values())
-        if np.isnan(degrees) and has_pair:
+        degrees = self._heading_error(gather.receiver)
+        if np.isnan(degrees) and any(name[1] != "z" for name in gather.components):
             self.unrated.add(gather.receiver)
-        return heading_leak(gather, receiver, degrees)
+        return heading_leak(gather, self.estimates.receivers[gather.receiver], degrees)
 
 
-def _chosen(wanted: Sequence[str], known: list[str], kind: str) -> list[str]:
-    wanted = [  # an id may itself hold a comma
-        part.strip() for name in wanted for part in ([name] if name in known else name.split(","))
+def chosen(
+    typed: Sequence[str], known: Iterable[str], kind: str, among: Sequence[str] | None = None
+) -> list[str]:
+    """Return the labels that are typed, or all, of those that are `among` a subset's."""
+    labels = [name for name in known if among is None or name in among]
+    entries = [  # an id may itself hold a comma
+        part.strip()
+        for entry in typed
+        for part in ([entry] if entry in labels else entry.split(","))
     ]
-    unknown = [name for name in wanted if name not in known]
-    if unknown:
-        raise SettingsError(
-            f"There is no {kind} {unknown[0]}. Choose from {', '.join(known):.400}."
-        )
-    return [name for name in known if name in wanted or not wanted]
+    wanted = set()
+    for entry in entries:
+        named = named_ids(labels, entry)
+        if not named:
+            raise SettingsError(
+                f"There is no {kind} {entry}. Choose from {', '.join(labels):.400}."
+            )
+        wanted.update(named)
+    return [name for name in labels if name in wanted or not entries]
+
+
+def chosen_components(options: ExportSettings, known: Iterable[str], subset: Subset) -> list[str]:
+    typed = [name.capitalize().replace("B", "H") for name in options.components]
+    return chosen(typed, known, "component", subset.components)
+
+
+def chosen_frequencies(options: ExportSettings, known: np.ndarray, subset: Subset) -> np.ndarray:
+    known = known[is_among(known, subset.frequencies)]
+    is_chosen = np.full(len(known), not options.frequencies)
+    for typed in options.frequencies:
+        named = named_frequencies(known, typed)
+        if not named.any():
+            listed = ", ".join(f"{f:.4g}" for f in known)
+            raise SettingsError(f"There are no data at {typed:g} Hz. Choose from {listed}.")
+        is_chosen |= named
+    return known[is_chosen]
+
+
+def dropped_flags(options: ExportSettings, for_inversion: bool) -> list[DataFlag]:
+    """Return the flags that exclude a datum, in the order in which they are counted."""
+    if options.drop_flags is None:
+        return [DataFlag[name.upper()] for name in default_drop_flags(options.part, for_inversion)]
+    known = [*flag_names(~DataFlag(0)), "none"]
+    names = [
+        name for typed in options.drop_flags for name in chosen([typed.lower()], known, "flag")
+    ]
+    return [DataFlag[name.upper()] for name in names if name != "none"]

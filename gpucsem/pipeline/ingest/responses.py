@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpucsem.conventions import COMPONENTS, mean_heading
+from gpucsem.data.findings import NOTE, to_attribute
 from gpucsem.data.gather import Gather
 from gpucsem.data.labels import same_frequencies
 from gpucsem.errors import InputError
@@ -16,8 +17,8 @@ from gpucsem.formats.mare2dem import emdata_gathers, read_emdata
 from gpucsem.geodesy import crs_name, projected_crs
 from gpucsem.location import Location, PathOrUrl
 from gpucsem.orientation.rotation import rotate
+from gpucsem.screening import Screening
 from gpucsem.screening.continuity import FEWEST_FIXES
-from gpucsem.screening.findings import NOTE, Screening, to_attribute
 from gpucsem.screening.layout import screen_crs, screen_places
 from gpucsem.screening.track import screen_navigation
 from gpucsem.store import results

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpucsem.config import SettingsLike
+from gpucsem.data.findings import to_attribute
 from gpucsem.data.track import Place
 from gpucsem.errors import InputError, SettingsError
 from gpucsem.formats import navigation
@@ -18,7 +19,6 @@ from gpucsem.pipeline.ingest.scripps import ScrippsReceivers
 from gpucsem.pipeline.ingest.tows import CURRENT_COLUMNS, TowReader
 from gpucsem.progress import report_progress
 from gpucsem.screening.clocks import screen_clock_checks
-from gpucsem.screening.findings import to_attribute
 from gpucsem.screening.layout import screen_places
 from gpucsem.screening.recordings import screen_overlap, screen_response
 from gpucsem.store.builder import SurveyBuilder, root_attributes

@@ -1,6 +1,5 @@
 """The mode "line": fit each receiver along each tow that passes over it, and pair the fits."""
 
-import logging
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +17,7 @@ from gpucsem.flags import DataFlag
 from gpucsem.location import Location
 from gpucsem.pipeline.mdd import reflection
 from gpucsem.pipeline.mdd.passages import LinePassage, find_passages, read_passage
+from gpucsem.screening import Screening
 from gpucsem.store import results
 from gpucsem.store.journal import Outcome
 from gpucsem.wavefield.line import model
@@ -38,8 +38,6 @@ from gpucsem.wavefield.line.response import (
 )
 from gpucsem.wavefield.line.spectrum import scale_for
 from gpucsem.wavefield.separation import plane_wave_ex
-
-log = logging.getLogger(__name__)
 
 _SECONDS_A_FIT, _SERIAL = 0.1, 0.3
 # Passages in a unit of work, and fits at once: few on the CPU, whose cache they must fit.
@@ -64,7 +62,7 @@ class LineMdd:
             -(reach // _PROFILE_STEP), reach // _PROFILE_STEP + 1
         )
 
-    def run(self, node: Location, water: float, runner: Runner) -> list[str]:
+    def run(self, node: Location, water: float, runner: Runner, screening: Screening) -> list[str]:
         """Write the group `reflection`, and return its warnings."""
         n_passage = len(self.passages)
         runner.expect(Work(_SECONDS_A_FIT * n_passage * len(self.frequency), _SERIAL))
@@ -74,9 +72,11 @@ class LineMdd:
         runner.run("Fitted", fitter.fit, units, lambda start, _: self.passages[start].receiver)
         outcomes = [runner.outcome("Fitted", *unit) for unit in units]
         found = {key: np.concatenate([outcome[key] for outcome in outcomes]) for key in outcomes[0]}
-        doubtful = found["n_doubtful"].sum()
-        if doubtful:
-            log.warning("Left out the doubtful components of %d stacks.", doubtful)
+        doubtful = found["n_doubtful"]
+        if doubtful.any():
+            names = dict.fromkeys(self.passages[row].receiver for row in np.flatnonzero(doubtful))
+            text = f"Left out the doubtful or clipped data of {doubtful.sum()} stacks"
+            screening.warn("mdd", "", f"{text}, of {', '.join(names):.200}.")
         if np.isnan(found["passage_misfit"]).all():
             raise InputError(
                 f"No receiver has {FEWEST_STACKS} sound stacks of Ex or Hy between 500 m and 15 "
@@ -96,7 +96,7 @@ class LineMdd:
             rows.append(pairing.summary())
             check = rows[-1]["reciprocity"]
             more = f" Reciprocity holds to {100 * check:.2g} %." if np.isfinite(check) else ""
-            warnings += reflection.judged(frequency, rows[-1], more)
+            warnings += reflection.judged(frequency, rows[-1], screening, more)
 
         variables: dict[str, Any] = {key: ([key], labels) for key, labels in axes.items()}
         variables |= {
@@ -107,6 +107,8 @@ class LineMdd:
         }
         by_frequency = {key: np.array([row[key] for row in rows]) for key in rows[0]}
         by_frequency |= {key: found[key].swapaxes(0, 1) for key in (*_FIGURES, "total", "upgoing")}
+        is_doubtful = np.isfinite(found["passage_misfit"]) & ~found["is_sound"]
+        by_frequency["passage_flags"] = is_doubtful.T * np.uint32(DataFlag.DOUBTFUL_CALIBRATION)
         for key, values in by_frequency.items():
             variables[key] = (["frequency", "passage", "offset"][: values.ndim], values)
         attributes = {

@@ -10,6 +10,7 @@ from gpucsem.conventions import COMPLEX_NAN
 from gpucsem.data.descriptions import attributes_of
 from gpucsem.flags import MOSTLY_ERROR_SHARE, DataFlag, flag_attributes
 from gpucsem.location import Location
+from gpucsem.screening import Screening
 from gpucsem.store import nodes
 
 log = logging.getLogger(__name__)
@@ -63,8 +64,10 @@ def useful_offsets(offset: np.ndarray, error: np.ndarray, skin_depth: float) -> 
     return (best[0], best[-1]) if best else (np.nan, np.nan)
 
 
-def judged(frequency: float, row: Mapping[str, Any], more: str = "") -> list[str]:
-    """Log what one frequency's response is worth. Return the warning, if it is mostly error."""
+def judged(
+    frequency: float, row: Mapping[str, Any], screening: Screening, more: str = ""
+) -> list[str]:
+    """Tell what one frequency's response is worth. Return the warning, if it is mostly error."""
     error = float(row["relative_error"])
     if np.isfinite(row["min_offset"]):
         span = f"from {row['min_offset'] / 1e3:.1f} to {row['max_offset'] / 1e3:.1f} km"
@@ -74,8 +77,11 @@ def judged(frequency: float, row: Mapping[str, Any], more: str = "") -> list[str
         f"Its error is {100 * error:.2g} %" if error < 0.99 else f"Its error is {100 * error:.0f} %"
     ) + f" at 3 to 9 skin depths, and under 20 % {span}.{more}"
     if error <= MOSTLY_ERROR_SHARE:
-        level = logging.INFO if error <= USEFUL_ERROR else logging.WARNING
-        log.log(level, "%g Hz: a response was found. %s", frequency, figures)
+        text = f"{frequency:g} Hz: a response was found. {figures}"
+        if error <= USEFUL_ERROR:
+            log.info("%s", text)
+        else:
+            screening.warn("mdd", "", text)
         return []
     if np.isnan(error):
         return [f"At {frequency:g} Hz there are too few data for a response."]

@@ -21,6 +21,7 @@ from gpucsem.pipeline.mdd import reflection
 from gpucsem.pipeline.mdd.array import USE_LINE_MODE
 from gpucsem.pipeline.mdd.gathers import Summation, plan_sources
 from gpucsem.pipeline.mdd.sources import SourcePlan
+from gpucsem.screening import Screening
 from gpucsem.store import results
 from gpucsem.store.journal import Journal, Outcome
 from gpucsem.wavefield import reference as exact
@@ -59,7 +60,7 @@ class SummedMdd:
         if self.options.reference == "half-space" and not plan.aperture:
             raise InputError('mdd.reference = "half-space" needs an mdd.aperture above 0.')
 
-    def run(self, node: Location, water: float, runner: Runner) -> list[str]:
+    def run(self, node: Location, water: float, runner: Runner, screening: Screening) -> list[str]:
         """Write the group `reflection`, and return its warnings."""
         plan, journal = self.plan, runner.journal
         background = find_background(self.tows, self.table, water, self.stated, runner)
@@ -67,7 +68,8 @@ class SummedMdd:
         summation = self._sum(background, cover, runner)
         present, doubted = summation.counts(journal)
         if doubted.any():
-            log.warning("Left out %d stacks that are flagged as doubtful.", doubted.sum())
+            text = f"Left out {doubted.sum()} stacks that are flagged as doubtful or clipped."
+            screening.warn("mdd", "", text)
 
         ids = plan.array.ids
         numbers = range(len(plan.frequency))
@@ -97,7 +99,7 @@ class SummedMdd:
         rows = [runner.outcome("Stored", f) for f in numbers]
         warnings = [*plan.warnings, *warnings]
         for frequency, row in zip(plan.frequency, rows, strict=True):
-            warnings += reflection.judged(frequency, row)
+            warnings += reflection.judged(frequency, row, screening)
         variables = {key: ([key], labels) for key, labels in axes.items()}
         for key, example in rows[0].items():
             variables[key] = (["frequency", "rank"][: 1 + example.ndim], [row[key] for row in rows])

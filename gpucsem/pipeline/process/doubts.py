@@ -1,58 +1,56 @@
 """From what is unphysical in the stacks to who is to blame, and which data are flagged."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import astuple, dataclass, replace
+from dataclasses import astuple, replace
 
 import numpy as np
 
 from gpucsem.conventions import COMPLEX_NAN, HORIZONTAL_PAIRS, to_frame
-from gpucsem.flags import DOUBTFUL, DataFlag
-from gpucsem.pipeline.process.step1_source import TowPlan
-from gpucsem.pipeline.process.step2_recording import period_near, receiver_timing
-from gpucsem.screening import Screening, period
-from gpucsem.screening.passage import FARTHEST, Kind, StackedPassage, Symptom, find_symptoms
+from gpucsem.data.findings import WARNING, Finding, about_receiver, about_tow
+from gpucsem.data.gather import Gather
+from gpucsem.data.track import Place, Track
+from gpucsem.flags import UNUSABLE, DataFlag
+from gpucsem.screening import Screening
+from gpucsem.screening.passage import (
+    FARTHEST,
+    Kind,
+    StackedPassage,
+    Symptom,
+    find_symptoms,
+    is_refuted,
+)
 from gpucsem.store.results import Block
-from gpucsem.store.survey import Receiver
-from gpucsem.timescale import iso_second, to_unix
+from gpucsem.timescale import iso_second, to_continuous, to_unix
+
+PASSAGE_CHECKS = ("lost_signal", "phase_steps", "phase_ramps")
+"""The checks that need nothing but stacks, and so can be run again on stored ones."""
+UNCHECKED = "unchecked"
+"""The `check` of a finding that says which check could not run."""
 
 _HORIZONTAL = [name for pair in HORIZONTAL_PAIRS.values() for name in pair]
-# What is left of a clipped stack is biased, and a stack in a gap of navigation is misplaced.
-_UNFIT = int(DataFlag.CLIPPED | DataFlag.NAVIGATION_GAP | DOUBTFUL)
-_FREQUENCIES = 4
-_GROSS_RAMP = 1e-3  # beyond which the phases of stacks may alias, and the samples are asked
+_UNFIT = int(UNUSABLE | DataFlag.NAVIGATION_GAP)  # a misplaced stack would look like a step
+_FREQUENCIES = 4  # tell as much as all, and take less time
+_TIMING = (Kind.STEP, Kind.RAMP)
 
 Symptoms = Mapping[tuple[str, str], Sequence[Symptom]]
 """By receiver and tow."""
 
 
-@dataclass(frozen=True)
-class Doubt:
-    """A flag for the stacks between two continuous times. None is every receiver, or tow."""
-
-    flag: DataFlag
-    receiver: str | None = None
-    tow: str | None = None
-    start: float = -np.inf
-    stop: float = np.inf
-
-    def stacks(self, receiver: str, plan: TowPlan) -> np.ndarray:
-        concerns = self.receiver in (None, receiver) and self.tow in (None, plan.tow.id)
-        return concerns & (plan.centres >= self.start) & (plan.centres <= self.stop)
-
-
 class PassageWatch:
     """Keeps the near stacks of one receiver on one tow as they stream by, to look at whole."""
 
-    def __init__(self, receiver: Receiver, plan: TowPlan, components: Sequence[str]) -> None:
-        self.plan, self.done = plan, 0
-        north = plan.track["northing"] - receiver.attributes.northing
-        east = plan.track["easting"] - receiver.attributes.easting
-        self.along, self.aside = to_frame(north, east, plan.course)
+    def __init__(
+        self, track: Track, place: Place, frequency: np.ndarray, components: Sequence[str]
+    ) -> None:
+        self.track, self.done = track, 0
+        north = track.northing - place.northing
+        east = track.easting - place.easting
+        self.along, self.aside = to_frame(north, east, track.course)
         self.near = np.hypot(north, east) < FARTHEST
-        # A few frequencies tell as much as all, and take less time.
         self.chosen = (
-            np.unique(np.geomspace(1, len(plan.harmonics), _FREQUENCIES).round()).astype(int) - 1
+            np.unique(np.geomspace(1, len(frequency), _FREQUENCIES).round()).astype(int) - 1
         )
+        self.frequency = frequency[self.chosen]
         self.columns = {
             _HORIZONTAL.index(c): n for n, c in enumerate(components) if c in _HORIZONTAL
         }
@@ -74,22 +72,59 @@ class PassageWatch:
             self.sigma[component, first : first + len(rows)] = sigma[..., column]
         self.done += len(block["field"])
 
-    def symptoms(self) -> list[Symptom]:
-        plan = self.plan
+    def passage(self, period: float) -> StackedPassage:
+        """Return what has been taken, of a source with this period in s."""
         near = self.near
         shape = (2, 2, *self.field.shape[1:])
         kind, axis, stack, frequency = range(4)
-        passage = StackedPassage(
+        return StackedPassage(
             field=self.field.reshape(shape).transpose(stack, frequency, kind, axis),
             sigma=self.sigma.reshape(shape).transpose(stack, frequency, kind, axis),
-            frequency=plan.frequency[self.chosen],
-            time=plan.centres[near],
+            frequency=self.frequency,
+            time=to_continuous(self.track.time[near]),
             along=self.along[near],
             aside=self.aside[near],
-            period=plan.tow.attributes.period,
-            dipole_length=plan.tow.attributes.dipole_length,
+            period=period,
+            dipole_length=float(self.track.length[0]),
         )
-        return find_symptoms(passage)
+
+
+def _passage(gather: Gather, period: float) -> StackedPassage:
+    watch = PassageWatch(gather.track, gather.place, gather.frequency, gather.components)
+    watch.take(gather.arrays)
+    return watch.passage(period)
+
+
+def screen_gather(
+    gather: Gather, is_muted: np.ndarray, period: float
+) -> tuple[list[Symptom], list[Symptom], int]:
+    """Screen the stacks that are not muted. `is_muted` is shaped like the gather's arrays.
+
+    A step or a ramp spoils data far from where it shows. So one that shows only in muted stacks
+    still stands, unless the others refute it.
+
+    Returns
+    -------
+    seen, standing : lists of Symptom
+    n_dead : int
+        The stacks with dead windows.
+    """
+    is_dead = (gather.flags & int(DataFlag.DEAD) > 0) & ~is_muted
+    n_dead = int(is_dead.any(axis=(1, 2)).sum())
+    in_all = find_symptoms(_passage(gather, period))
+    if not is_muted.any():
+        return in_all, [], n_dead
+    muted = gather.select()
+    muted.blank(is_muted, DataFlag.MUTED)
+    rest = _passage(muted, period)
+    seen = find_symptoms(rest)
+
+    def is_settled(symptom: Symptom) -> bool:
+        is_seen = any(other.kind in _TIMING and other.start <= symptom.stop for other in seen)
+        is_steady = symptom.kind == Kind.RAMP and any(other.kind == Kind.STEADY for other in seen)
+        return is_seen or is_steady or is_refuted(rest, symptom)
+
+    return seen, [s for s in in_all if s.kind in _TIMING and not is_settled(s)], n_dead
 
 
 def as_numbers(symptoms: Iterable[Symptom]) -> list[float]:
@@ -97,141 +132,165 @@ def as_numbers(symptoms: Iterable[Symptom]) -> list[float]:
     return [float(value) for symptom in symptoms for value in astuple(symptom)]
 
 
-def from_numbers(numbers: Sequence[float]) -> list[Symptom]:
+def from_numbers(numbers: Sequence[float] | np.ndarray) -> list[Symptom]:
     return [
         Symptom(Kind(int(kind)), *rest) for kind, *rest in np.reshape(numbers, (-1, 4)).tolist()
     ]
 
 
+def report_dead(counts: Mapping[tuple[str, str], int], screening: Screening) -> None:
+    """Warn of each receiver that has stacks with dead windows, given by receiver and tow."""
+    by_receiver: dict[str, dict[str, int]] = {}
+    for (name, tow), count in counts.items():
+        if count:
+            by_receiver.setdefault(name, {})[tow] = int(count)
+    for name, by_tow in by_receiver.items():
+        text = (
+            f"in {sum(by_tow.values())} stacks, first on tow {next(iter(by_tow))}, samples "
+            "are constant or smoother than any noise: a dead channel, or a gap that was filled in. "
+            "Those windows are dropped."
+        )
+        screening.warn("made_up_samples", about_receiver(name), text)
+
+
+def report_standing(standing: Symptoms, screening: Screening) -> None:
+    """Say why the steps and ramps that `screen_gather` leaves standing are still flagged."""
+    for (name, tow), symptoms in standing.items():
+        for symptom in symptoms:
+            check = "phase_steps" if symptom.kind == Kind.STEP else "phase_ramps"
+            if screening.applies(check, about_receiver(name)):
+                text = (
+                    f"a fault of timing on tow {tow} shows only in muted stacks, and the others "
+                    "cannot show that it has passed, so its doubt stays. If it has, add "
+                    f'"{check}:{name}" to screening.skip.'
+                )
+                screening.add(Finding(WARNING, UNCHECKED, about_receiver(name), text, tow=tow))
+
+
 class Diagnosis:
-    """Reports symptoms, and turns them into `doubts`. What several receivers share is the tow's."""
+    """Turns symptoms into findings that flag data. What several receivers share is the tow's.
+
+    Parameters
+    ----------
+    rates, periods : mappings
+        Each receiver's sample rate in Hz, or NaN, and each tow's period in s.
+    mistimed : set
+        The receivers whose sample rate is known to be wrong, which explains all their symptoms.
+    """
 
     def __init__(
         self,
         symptoms: Symptoms,
-        receivers: Mapping[str, Receiver],
-        plans: Sequence[TowPlan],
+        rates: Mapping[str, float],
+        periods: Mapping[str, float],
+        mistimed: Iterable[str],
         screening: Screening,
     ) -> None:
-        self.receivers, self.screening = receivers, screening
-        self.plans = {plan.tow.id: plan for plan in plans}
-        self.doubts: list[Doubt] = []
-        self.found: dict[tuple[Kind, str], list[tuple[str, Symptom]]] = {}
+        self.rates, self.periods, self.screening = rates, periods, screening
+        self.mistimed = set(mistimed)
+        self.by_kind: dict[tuple[Kind, str], list[tuple[str, Symptom]]] = {}
         for (name, tow), seen in symptoms.items():
             for symptom in seen:
-                self.found.setdefault((symptom.kind, tow), []).append((name, symptom))
-        self.mistimed = self._wrong_rates()
-        ramped = [self._ramps(tow) for tow in self.plans if self._of(tow, Kind.RAMP, Kind.STEADY)]
-        if len(ramped) > 1 and all(ramped):  # then so are the tows that pass over no receiver
-            self.doubts += [replace(doubt, tow=None) for doubt in self.doubts if doubt.tow]
-        for tow in self.plans:
+                self.by_kind.setdefault((symptom.kind, tow), []).append((name, symptom))
+
+    def report(self) -> None:
+        passing_over = [tow for tow in self.periods if self._has(tow, Kind.RAMP, Kind.STEADY)]
+        ramped = [self._ramps(tow) for tow in passing_over]
+        if len(ramped) > 1 and all(ramped):
+            text = "the phases drift on every tow that can show it, so its data are flagged too."
+            for tow in self.periods:
+                if tow not in passing_over:
+                    self.screening.add(_mistiming("phase_ramps", about_tow(tow), text))
+        for tow in self.periods:
             self._steps(tow)
             self._lost_signals(tow)
 
-    def _of(self, tow: str, *kinds: Kind) -> list[tuple[str, Symptom]]:
-        return [entry for kind in kinds for entry in self.found.get((kind, tow), [])]
+    def _has(self, tow: str, *kinds: Kind) -> bool:
+        return any((kind, tow) in self.by_kind for kind in kinds)
 
-    def _raise(self, check: str, doubt: Doubt, text: str) -> bool:
-        subject = f"Receiver {doubt.receiver}" if doubt.receiver else f"Tow {doubt.tow}"
-        overruled = not self.screening.applies(check, f"Tow {doubt.tow}")
-        in_force = not overruled and self.screening.warn(check, subject, text)
-        if in_force:
-            self.doubts.append(doubt)
-        return in_force
-
-    def _wrong_rates(self) -> set[str]:
-        """Measure the source's period in the samples of receivers whose stacks are unsteady."""
-        asked, wrong = set(), set()
-        for tow, plan in self.plans.items():
-            for name, symptom in self._of(tow, Kind.BLURRED, Kind.RAMP):
-                if name in asked or (symptom.kind == Kind.RAMP and abs(symptom.size) < _GROSS_RAMP):
-                    continue
-                asked.add(name)
-                receiver = self.receivers[name]
-                stated = plan.tow.attributes.period
-                timing = receiver_timing(receiver)
-                samples = receiver.samples(min(receiver.channels))
-                at = (symptom.start - timing.start) * timing.rate
-                ratio = period_near(samples, at, stated * timing.rate) / (stated * timing.rate)
-                if abs(ratio - 1) > period.TOLERANCE:
-                    rate = receiver.attributes.sample_rate
-                    text = (
-                        f"it hears the source repeat every {ratio * stated:.4g} s, not {stated:g}. "
-                        f"Either its sample_rate is about {ratio * rate:.3g} Hz, not {rate:g}, or "
-                        f"the period of tow {tow} is wrong. Its data are flagged."
-                    )
-                    self._raise("period", Doubt(DataFlag.DOUBTFUL_TIMING, name), text)
-                    wrong.add(name)
-        return wrong
+    def _of(self, tow: str, kind: Kind) -> list[tuple[str, Symptom]]:
+        """Return the receivers with a symptom that nothing has explained yet."""
+        shown = self.by_kind.get((kind, tow), [])
+        return [(name, symptom) for name, symptom in shown if name not in self.mistimed]
 
     def _ramps(self, tow: str) -> bool:
         """Tell whether the tow itself is at fault."""
-        ramps = [entry for entry in self._of(tow, Kind.RAMP) if entry[0] not in self.mistimed]
-        stated = self.plans[tow].tow.attributes.period
-        flag = DataFlag.DOUBTFUL_TIMING
-        if len(ramps) > max(1, len(self._of(tow, Kind.STEADY))):
+        ramps, stated = self._of(tow, Kind.RAMP), self.periods[tow]
+        if len(ramps) > max(1, len(self.by_kind.get((Kind.STEADY, tow), []))):
             drift = float(np.median([symptom.size for _, symptom in ramps]))
             text = (
                 f"its phases drift by {1e6 * drift:+.3g} ppm at {len(ramps)} receivers. Its period "
                 f"seems to be {stated * (1 + drift):.8g} s, not {stated:g}, or else their sample "
                 "rates are all wrong. Its data are flagged."
             )
-            return self._raise("phase_ramps", Doubt(flag, tow=tow), text)
+            return self.screening.add(_mistiming("phase_ramps", about_tow(tow), text))
         for name, symptom in ramps:
-            rate = self.receivers[name].attributes.sample_rate * (1 + symptom.size)
+            rate = self.rates[name] * (1 + symptom.size)
+            seeming = f", which seems to be {rate:.7g} Hz" if np.isfinite(rate) else ""
             text = (
                 f"its phases drift by {1e6 * symptom.size:+.3g} ppm on tow {tow}. Check its "
-                f"sample_rate, which seems to be {rate:.7g} Hz, its clock checks, and the tow's "
-                "period. Its data are flagged."
+                f"sample_rate{seeming}, its clock checks, and the tow's period. Its data are "
+                "flagged."
             )
-            if name not in self.mistimed:
-                self._raise("phase_ramps", Doubt(flag, name), text)
-                self.mistimed.add(name)
+            self.screening.add(_mistiming("phase_ramps", about_receiver(name), text))
+            self.mistimed.add(name)
         return False
 
     def _steps(self, tow: str) -> None:
-        steps = [entry for entry in self._of(tow, Kind.STEP) if entry[0] not in self.mistimed]
-        for names, symptom in _coinciding(steps):
-            start, stop = _iso(symptom.start), _iso(symptom.stop)
-            text = f"its phases step by {1e3 * symptom.size:+.0f} ms between {start} and {stop}"
-            doubt = Doubt(DataFlag.DOUBTFUL_TIMING, start=symptom.start)
+        for names, symptom in _coinciding(self._of(tow, Kind.STEP)):
+            start, stop = _unix_span(symptom)
+            text = (
+                f"its phases step by {1e3 * symptom.size:+.0f} ms between {iso_second(start)} and "
+                f"{iso_second(stop)}"
+            )
             if len(names) > 1:
+                subject = about_tow(tow)
                 text += (
                     f", at {len(names)} receivers. The transmitter's clock or polarity jumped, or "
                     "its current lost samples. Its later data are flagged: split the tow there."
                 )
-                self._raise("phase_steps", replace(doubt, tow=tow), text)
-                continue
-            count = -symptom.size * self.receivers[names[0]].attributes.sample_rate
-            text += (
-                f", on tow {tow}, as if {abs(count):.0f} samples were "
-                f"{'lost' if count > 0 else 'added'}, or a clock jumped. All its later data are "
-                "flagged: put NaN in place of lost samples, or split the recording in two."
-            )
-            self._raise("phase_steps", replace(doubt, receiver=names[0]), text)
+            else:
+                subject = about_receiver(names[0])
+                count = abs(symptom.size) * self.rates[names[0]]
+                samples = f"{count:.0f} samples" if np.isfinite(count) else "samples"
+                change = "lost" if symptom.size < 0 else "added"
+                text += (
+                    f", on tow {tow}, as if {samples} were {change}, or a clock jumped. All its "
+                    "later data are flagged: put NaN in place of lost samples, or split the "
+                    "recording in two."
+                )
+            finding = _mistiming("phase_steps", subject, text)
+            self.screening.add(replace(finding, span=(start, np.inf)))
 
     def _lost_signals(self, tow: str) -> None:
-        losses = [
-            entry for entry in self._of(tow, Kind.LOST_SIGNAL) if entry[0] not in self.mistimed
-        ]
-        for names, symptom in _coinciding(losses):
-            doubt = Doubt(DataFlag.DOUBTFUL_SIGNAL, None, tow, symptom.start, symptom.stop)
+        if not self.screening.applies("lost_signal", about_tow(tow)):
+            return
+        for names, symptom in _coinciding(self._of(tow, Kind.LOST_SIGNAL)):
+            start, stop = _unix_span(symptom)
             text = (
-                f"from {_iso(symptom.start)} to {_iso(symptom.stop)} the signal is "
+                f"from {iso_second(start)} to {iso_second(stop)} the signal is "
                 f"{symptom.size:.2g} times weaker than farther from the antenna"
             )
             if len(names) > 1:
+                subject = about_tow(tow)
                 text += (
                     f", at {len(names)} receivers. Was the source off, or are the navigation's "
                     "times shifted, as by a time zone? Those data are flagged."
                 )
-                self._raise("lost_signal", doubt, text)
             else:
+                subject = about_receiver(names[0])
                 text += (
                     f", on tow {tow}. Was a gap filled in or the source off, or is its position or "
                     "a time wrong? Those data are flagged."
                 )
-                self._raise("lost_signal", replace(doubt, receiver=names[0]), text)
+            flag = DataFlag.DOUBTFUL_SIGNAL
+            self.screening.add(
+                Finding(WARNING, "lost_signal", subject, text, flag, tow, (start, stop))
+            )
+
+
+def _mistiming(check: str, subject: str, text: str) -> Finding:
+    return Finding(WARNING, check, subject, text, DataFlag.DOUBTFUL_TIMING)
 
 
 def _coinciding(entries: list[tuple[str, Symptom]]) -> list[tuple[list[str], Symptom]]:
@@ -247,5 +306,7 @@ def _coinciding(entries: list[tuple[str, Symptom]]) -> list[tuple[list[str], Sym
     return joined
 
 
-def _iso(continuous: float) -> str:
-    return iso_second(float(to_unix(continuous)))
+def _unix_span(symptom: Symptom) -> tuple[float, float]:
+    """To the millisecond, so that a finding is the same once it has been stored."""
+    start, stop = to_unix(np.array([symptom.start, symptom.stop])).round(3).tolist()
+    return start, stop

@@ -1,8 +1,13 @@
 """Decide what becomes of finished results at the output: kept, built on, or made again."""
 
+from collections.abc import Mapping
 from enum import Enum, auto
 from typing import Any
 
+from gpucsem.config import Settings
+from gpucsem.location import Location
+from gpucsem.pipeline.decisions import WAITING, Keys, dotted, values_of
+from gpucsem.pipeline.process.inheritance import is_of_stacking
 from gpucsem.store import nodes
 from gpucsem.store.output import Output
 from gpucsem.store.results import STACKS
@@ -44,15 +49,29 @@ class Earlier:
         return self.has_same_stacks and self.attributes["stage"] == "stack"
 
     @property
+    def stacks(self) -> Location:
+        """Where it has its stacks, if it keeps any."""
+        return self.output.root if self.is_only_stacked else self.output.root / STACKS
+
+    @property
     def is_same_job(self) -> bool:
-        settings, wanted = self.attributes.get("settings", {}), self.record["settings"]
-        is_from_before_calibration = "orientation" in settings and "calibration" not in settings
-        if is_from_before_calibration and wanted.get("calibration") == {"apply": False}:
+        held, wanted = _asked(self.attributes), _asked(self.record)
+        is_from_before_calibration = (
+            "orientation.method" in held and "calibration.apply" not in held
+        )
+        if is_from_before_calibration and wanted.get("calibration.apply") is False:
             # Version 0.1 had no such section, and another default method.
-            wanted = {key: section for key, section in wanted.items() if key != "calibration"}
-            if wanted["orientation"]["method"] == "joint":
-                wanted["orientation"] = wanted["orientation"] | {"method": "fit"}
-        return self.has_same_stacks and settings == wanted
+            del wanted["calibration.apply"]
+            if wanted["orientation.method"] == "joint":
+                wanted["orientation.method"] = "fit"
+        if self.output.is_outdated:  # which recorded the defaults of stacking for imports too
+            held = {
+                k: v for k, v in held.items() if k in wanted or not _is_default_of_stacking(k, v)
+            }
+        is_same_part = all(
+            self.attributes.get(k) == self.record.get(k) for k in ("stage", "subset")
+        )
+        return self.has_same_stacks and is_same_part and held == wanted
 
     @property
     def may_be_replaced(self) -> bool:
@@ -60,12 +79,11 @@ class Earlier:
         return self.is_only_stacked or self.is_same_job
 
     def course(self, overwrite: bool) -> Course:
-        wants_only_stacks = self.record["stage"] == "stack"
         if self.failures or not self.has_same_stacks:
             return Course.START_OVER
         if self.output.is_outdated and self.is_same_job:  # a correction may change the results
             return Course.START_OVER
-        if self.is_same_job or wants_only_stacks:
+        if self.is_same_job:
             # A replacement that a killed run had all but finished has answered --overwrite.
             is_asked_again = overwrite and not self.output.just_replaced
             return Course.START_OVER if is_asked_again else Course.KEEP
@@ -73,5 +91,14 @@ class Earlier:
             return Course.START_OVER
         if self.is_only_stacked:
             return Course.START_OVER if overwrite else Course.REUSE_STACKS
-        keeps_stacks = nodes.read_metadata(self.output.root / STACKS) is not None
+        keeps_stacks = nodes.read_metadata(self.stacks) is not None
         return Course.REUSE_STACKS if keeps_stacks else Course.START_OVER
+
+
+def _asked(attributes: Mapping[str, Any]) -> Keys:
+    """Return the settings that a run was given or had inherited, whether or not they acted."""
+    return dotted(attributes.get("settings") or {}) | (attributes.get(WAITING) or {})
+
+
+def _is_default_of_stacking(key: str, value: Any) -> bool:
+    return is_of_stacking(key) and value == values_of(Settings()).get(key)

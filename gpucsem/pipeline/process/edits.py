@@ -1,262 +1,296 @@
-"""The user's edits: which data they mute, and which headings and clocks they set.
+"""The user's edits: which data they mute, and which headings and clocks they state.
 
 They act on stacks as those are read, so the stored stacks stay as they were recorded.
 """
 
-import logging
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from gpucsem.config import Edit, Settings
-from gpucsem.conventions import COMPLEX_NAN, HORIZONTAL_PAIRS, angle_difference, wrap_heading
-from gpucsem.data.estimates import UNKNOWN, Measure, ReceiverEstimate
-from gpucsem.errors import SettingsError
-from gpucsem.flags import DataFlag, ReceiverFlag
-from gpucsem.store.results import Block
+from gpucsem.config import Edit, InputSettings
+from gpucsem.conventions import COMPLEX_NAN, HORIZONTAL_PAIRS, wrap_heading
+from gpucsem.data.estimates import Measure, Stated
+from gpucsem.data.findings import NOTE, Finding
+from gpucsem.data.gather import Gather
+from gpucsem.data.labels import named_frequencies, named_ids
+from gpucsem.data.track import Place, Track
+from gpucsem.errors import InputError, SettingsError
+from gpucsem.flags import DataFlag
+from gpucsem.pipeline.findings import EDITS, describe_edit, edit_finding
+from gpucsem.self_calibration.corrections import remove_delays
 from gpucsem.timescale import iso_second, unix_seconds
 
-log = logging.getLogger(__name__)
-
-_SAME_FREQUENCY = 5e-3
-_HEADING_TOLERANCE, _CLOCK_TOLERANCE = 3.0, 0.002  # degrees and s, beyond three errors
-# What an edit settles. The other flags say something of the data, and stay.
-_ABOUT_HEADING = (
-    ReceiverFlag.NO_HEADING
-    | ReceiverFlag.HEADING_FROM_H
-    | ReceiverFlag.DOUBTFUL_POLARITY
-    | ReceiverFlag.OFF_LINE
-    | ReceiverFlag.UNCERTAIN_HEADING
-    | ReceiverFlag.GIVEN_HEADING_DISAGREES
-)
-_ABOUT_CLOCK = ReceiverFlag.NO_CLOCK | ReceiverFlag.CLOCK_FROM_FIT
+_NO_FREQUENCY = np.empty(0)
 
 
 @dataclass(frozen=True)
 class Labels:
-    """What an edit can choose by, in one receiver's stacks on one tow.
-
-    Attributes
-    ----------
-    time, offset : (n_source,)
-        The centre of each stack in Unix seconds, and the source's distance in m.
-    """
+    """What an edit can choose by: all of a `Gather` but its values."""
 
     receiver: str
     tow: str
-    time: np.ndarray
-    offset: np.ndarray
+    place: Place
+    track: Track
     frequency: np.ndarray
     components: Sequence[str]
 
+    @classmethod
+    def of(cls, gather: Gather) -> "Labels":
+        return cls(
+            gather.receiver,
+            gather.tow,
+            gather.place,
+            gather.track,
+            gather.frequency,
+            gather.components,
+        )
+
     @property
-    def half_length(self) -> float:
-        """Of a stack, in s."""
-        steps = np.abs(np.diff(self.time[np.isfinite(self.time)]))
-        return float(np.median(steps)) / 2 if steps.size else 0.0
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.track.time), len(self.frequency), len(self.components)
+
+    def values(self, key: str) -> list[Any]:
+        """Return the labels that one of an edit's lists chooses among."""
+        by_key: dict[str, list[Any]] = {
+            "receiver": [self.receiver],
+            "tow": [self.tow],
+            "frequency": self.frequency.tolist(),
+            "component": list(self.components),
+        }
+        return by_key[key]
+
+
+@dataclass(frozen=True)
+class _Rule:
+    """An edit, and for each entry of its lists, by key, the survey's labels that it names."""
+
+    name: str
+    edit: Edit
+    named: dict[str, dict[Any, list[Any]]]
+
+    def has(self, key: str, values: Sequence[Any]) -> np.ndarray:
+        """Tell which of some labels it chooses. A key that it does not give chooses all."""
+        if key not in self.named:
+            return np.ones(len(values), bool)
+        chosen = {label for labels in self.named[key].values() for label in labels}
+        return np.array([value in chosen for value in values], bool)
+
+    def concerns(self, receiver: str, tow: str) -> bool:
+        return bool(self.has("receiver", [receiver]) and self.has("tow", [tow]))
+
+    def chosen(self, labels: Labels) -> np.ndarray:
+        """Tell which data (source, frequency, component) of a receiver that it concerns meet it."""
+        frequencies = self.has("frequency", labels.values("frequency"))
+        components = self.has("component", labels.components)
+        return self._sources(labels)[:, None, None] & frequencies[:, None] & components
+
+    def _sources(self, labels: Labels) -> np.ndarray:
+        """A stack is chosen if any part of it lies between the times."""
+        edit, track = self.edit, labels.track
+        sources = np.ones(len(track.time), bool)
+        if edit.start or edit.end:
+            start = unix_seconds(edit.start) if edit.start else -np.inf
+            end = unix_seconds(edit.end) if edit.end else np.inf
+            half = track.duration / 2
+            sources &= (track.time + half > start) & (track.time - half < end) & (start < end)
+        offset = track.offset_from(labels.place)
+        if edit.min_offset is not None:
+            sources &= np.abs(offset) >= edit.min_offset
+        if edit.max_offset is not None:
+            sources &= np.abs(offset) <= edit.max_offset
+        if edit.side:
+            sources &= offset < 0 if edit.side == "in-tow" else offset >= 0
+        return sources
 
 
 class Edits:
-    """All `[[edits]]` of a run. `headings` and `clocks` have the overriding ones, by receiver."""
+    """All `[[edits]]` of a run, for a survey with these ids and frequencies.
 
-    def __init__(self, edits: Sequence[Edit] = ()) -> None:
-        self.edits = list(edits)
-        self.mutes = [edit for edit in edits if not edit.overrides]
-        self.headings = _by_receiver(edits, "heading")
-        self.clocks = _by_receiver(edits, "clock_offset")
+    An edit may name what is `excluded`, so that one file serves with and without it.
+    """
 
-    def __bool__(self) -> bool:
-        return bool(self.edits)
+    def __init__(
+        self,
+        edits: Sequence[Edit] = (),
+        receivers: Sequence[str] = (),
+        tows: Sequence[str] = (),
+        frequency: np.ndarray = _NO_FREQUENCY,
+        excluded: InputSettings | None = None,
+    ) -> None:
+        self._known = {"receiver": receivers, "tow": tows}
+        self._frequency = np.unique(frequency)
+        self._excluded = {
+            "receiver": excluded.exclude_receivers if excluded else [],
+            "tow": excluded.exclude_tows if excluded else [],
+        }
+        rules = [self._rule(number, edit) for number, edit in enumerate(edits, 1)]
+        self._idle = [rule for rule in rules if not all(rule.named.values())]
+        self._rules = [rule for rule in rules if all(rule.named.values())]
+        mutes = [rule for rule in self._rules if not rule.edit.overrides]
+        self._masks = [rule for rule in mutes if rule.edit.is_mask]
+        self._fit_mutes = [rule for rule in mutes if not rule.edit.is_mask]
+        self._headings = self._overrides("heading")
+        self._clocks = self._overrides("clock_offset")
+
+    def _rule(self, number: int, edit: Edit) -> _Rule:
+        name = f"Edit {number} ({describe_edit(edit)})"
+        named: dict[str, dict[Any, list[Any]]] = {}
+        for key, typed_ids in (("receiver", edit.receiver), ("tow", edit.tow)):
+            known, excluded = self._known[key], self._excluded[key]
+            for typed in typed_ids:
+                ids = named_ids([*known, *excluded], typed)
+                if not ids:
+                    raise SettingsError(_unknown(name, key, typed, known))
+                kept = [id_ for id_ in ids if id_ not in excluded]
+                named[key] = named.get(key, {}) | ({typed: kept} if kept else {})
+        for hertz in edit.frequency:
+            frequencies = self._frequency[named_frequencies(self._frequency, hertz)].tolist()
+            if not frequencies:
+                choices = [f"{choice:.4g}" for choice in self._frequency]
+                raise SettingsError(_unknown(name, "frequency", hertz, choices))
+            named.setdefault("frequency", {})[hertz] = frequencies
+        for component in (*edit.component, *edit.channel):
+            named.setdefault("component", {})[component] = [component]
+        return _Rule(name, edit, named)
+
+    def _overrides(self, key: str) -> dict[str, Edit]:
+        by_receiver: dict[str, Edit] = {}
+        for rule in self._rules:
+            if getattr(rule.edit, key) is None:
+                continue
+            ((receiver, *others),) = rule.named["receiver"].values()
+            if others:
+                raise SettingsError(f"{rule.name} names several receivers. A {key} is for one.")
+            if receiver in by_receiver:
+                raise SettingsError(f"Two edits set the {key} of {receiver}. Keep one.")
+            by_receiver[receiver] = rule.edit
+        return by_receiver
 
     def require_matches(self, stacks: Iterable[Labels]) -> None:
-        """Refuse an edit that matches no datum, or that lists a value which none has."""
-        unused = {number: _listed(edit) | {("", "")} for number, edit in enumerate(self.edits)}
-        seen: set[tuple[str, Any]] = set()
+        """Refuse an edit that matches no datum, or with an entry in a list that matches none."""
+        waiting = [_Waiting(rule) for rule in self._rules]
+        components: dict[str, None] = {}
         first, last = np.inf, -np.inf
         for labels in stacks:
-            seen |= _values(labels)
-            first = np.fmin.reduce(labels.time, initial=first)
-            last = np.fmax.reduce(labels.time, initial=last)
-            for number in list(unused):
-                edit = self.edits[number]
-                if _concerns(edit, labels) and _chosen(edit, labels).any():
-                    unused[number] = _lacking(unused[number], _values(labels)) - {("", "")}
-                    if not unused[number]:
-                        del unused[number]
-            if not unused:
+            if not waiting:
                 return
-        for number, values in unused.items():
-            name = f"Edit {number + 1} ({describe(self.edits[number])})"
-            for key, value in sorted(_lacking(values, seen) - {("", "")}, key=str):
-                known = sorted(choices for kind, choices in seen if kind == key)
-                choices = ", ".join(
-                    f"{choice:.4g}" if key == "frequency" else choice for choice in known
-                )
-                raise SettingsError(
-                    f"{name}: there is no {key} {value}. Choose from {choices:.300}."
-                )
-            if ("", "") not in values:
-                key, value = min(values, key=str)
-                raise SettingsError(f"{name} matches no data of {key} {value}. Take that out.")
-            span = f" The tows run from {iso_second(first)} to {iso_second(last)}."
-            has_times = self.edits[number].start or self.edits[number].end
-            raise SettingsError(
-                f"{name} matches no data.{span if has_times and first <= last else ''} "
-                "Correct it, or take it out."
-            )
+            components |= dict.fromkeys(labels.components)
+            first = np.fmin.reduce(labels.track.time, initial=first)
+            last = np.fmax.reduce(labels.track.time, initial=last)
+            waiting = [one for one in waiting if not one.is_matched_after(labels)]
+        if waiting:
+            raise SettingsError(waiting[0].complaint(list(components), (first, last)))
 
-    def before_orientation(self, block: Block, labels: Labels, for_fit: bool) -> None:
-        """Mute channels and remove a stated clock offset, in a block in the receiver's frame.
+    def findings(self) -> Iterator[Finding]:
+        """Yield a note of each edit."""
+        yield from (edit_finding(rule.edit) for rule in self._rules)
+        for rule in self._idle:
+            yield Finding(NOTE, EDITS, "", f"{rule.name} does nothing, as its data are excluded.")
 
-        `for_fit` mutes all else too. A component in the tow's frame is made of both horizontal
-        channels, so both are then left out.
+    def stated(self, receiver: str) -> Stated:
+        heading, clock = self._headings.get(receiver), self._clocks.get(receiver)
+        stated_heading = None
+        if heading:
+            error = np.nan if heading.heading_error is None else heading.heading_error
+            stated_heading = Measure(float(wrap_heading(heading.heading)), error)
+        return Stated(stated_heading, clock.clock_offset if clock else None)
+
+    def takes_from_fit(self, receiver: str, tow: str) -> bool:
+        return any(rule.concerns(receiver, tow) for rule in self._fit_mutes)
+
+    def masks_on(self, tow: str) -> bool:
+        return any(rule.has("tow", [tow]) for rule in self._masks)
+
+    def out_of_fit(self, labels: Labels) -> np.ndarray:
+        """Tell which stacks are neither screened nor fitted: (source, frequency, component).
+
+        A horizontal channel goes into both components of the results, so it takes its partner.
         """
-        for edit in self.mutes:
-            if _concerns(edit, labels) and (edit.channel or for_fit):
-                _mute(block, _with_partners(_chosen(edit, labels), labels.components))
-        edit_of_clock = self.clocks.get(labels.receiver)
-        if edit_of_clock:
-            # With exp(-iωt), a clock that is ahead makes every phase too large.
-            lead = 2 * np.pi * labels.frequency[:, None] * edit_of_clock.clock_offset
-            block["field"] *= np.exp(-1j * lead)
+        muted = _chosen_by(self._fit_mutes, labels)
+        for pair in HORIZONTAL_PAIRS.values():
+            columns = [labels.components.index(name) for name in pair if name in labels.components]
+            muted[..., columns] = muted[..., columns].any(axis=-1, keepdims=True)
+        return muted
 
-    def after_orientation(self, block: Block, labels: Labels) -> None:
-        """Mute the rest in a block in the tow's frame, and flag what an override has changed."""
-        for edit in self.mutes:
-            if _concerns(edit, labels) and not edit.channel:
-                _mute(block, _chosen(edit, labels))
-        if labels.receiver in self.headings or labels.receiver in self.clocks:
-            block["flags"] |= int(DataFlag.EDITED)
+    def mute(self, gather: Gather) -> None:
+        """Make missing what is `out_of_fit`, in place."""
+        if self.takes_from_fit(gather.receiver, gather.tow):
+            gather.blank(self.out_of_fit(Labels.of(gather)), DataFlag.MUTED)
 
-    def override(self, name: str, receiver: ReceiverEstimate) -> ReceiverEstimate:
-        """Put a stated heading and clock into a receiver's row, beside the data's own."""
-        flags = receiver.flags
-        heading, clock = receiver.heading, receiver.clock
-        if name in self.headings:
-            edit, found = self.headings[name], heading.used
-            stated = float(wrap_heading(edit.heading))
-            apart = Measure(angle_difference(found.value, stated), np.nan_to_num(found.error))
-            if apart.exceeds(_HEADING_TOLERANCE, 3):
-                text = "Receiver %s: an edit sets its heading to %.1f°, but the data give %.1f°."
-                log.warning(text, name, stated, found.value)
-            error = np.nan if edit.heading_error is None else edit.heading_error
-            heading = replace(heading, used=Measure(stated, error), estimated=found.value)
-            flags = flags & ~_ABOUT_HEADING | ReceiverFlag.EDITED_HEADING
-        if name in self.clocks:
-            offset = self.clocks[name].clock_offset
-            # The fit saw phases that the stated offset had been removed from.
-            estimated = clock.offset.value + offset
-            if clock.offset.exceeds(_CLOCK_TOLERANCE, 3):
-                text = "Receiver %s: an edit sets its clock offset to %.4f s, not the data's %.4f."
-                log.warning(text, name, offset, estimated)
-            clock = replace(clock, offset=Measure(offset), drift=UNKNOWN, estimated=estimated)
-            flags = flags & ~_ABOUT_CLOCK | ReceiverFlag.EDITED_CLOCK
-        return replace(receiver, heading=heading, clock=clock, flags=flags)
+    def remove_stated_clock(self, gather: Gather) -> None:
+        offset = self.stated(gather.receiver).clock_offset
+        if offset is not None:
+            remove_delays(gather, np.full((len(gather.field), 2), offset))
+
+    def mask(self, gather: Gather, was_masked: np.ndarray) -> np.ndarray:
+        """Mute components in the tow's frame, in place. Return their values, and NaN elsewhere."""
+        masked = was_masked | _chosen_by(self._masks, Labels.of(gather))
+        values = np.where(masked, gather.field, COMPLEX_NAN)
+        gather.blank(masked, DataFlag.MUTED)
+        return values
 
 
-def describe(edit: Edit) -> str:
-    """Return an edit's keys as one line of text."""
-    parts = []
-    for key, value in edit.model_dump(mode="json", exclude_defaults=True).items():
-        words = value if isinstance(value, list) else [value]
-        if key != "reason":
-            parts.append(
-                f"{key} {' '.join(f'{w:g}' if isinstance(w, float) else w for w in words)}"
-            )
-    return ", ".join(parts)
-
-
-def recorded_edits(attributes: Mapping[Any, Any]) -> list[dict[str, Any]]:
-    """Return the edits that results hold, from their root's attributes."""
-    return list((attributes.get("settings") or {}).get("edits") or [])
-
-
-def require_applied(settings: Settings, attributes: Mapping[Any, Any], command: str) -> None:
-    """Refuse edits in the settings of a later command, unless its input already holds them."""
-    wanted = settings.sections("edits").get("edits", [])
-    held = recorded_edits(attributes)
-    if any(edit not in held for edit in wanted):
-        raise SettingsError(
-            f"{command} does not apply edits, and its input lacks those of the settings. "
-            "Give them to gpucsem process first."
+def require_headings(
+    given: Mapping[str, float | None], edits: Edits, unreadable: Container[str]
+) -> None:
+    """Refuse `orientation.method = "given"` unless every readable receiver has a heading."""
+    lacking = [
+        name
+        for name, heading in given.items()
+        if heading is None or np.isnan(heading)
+        if name not in unreadable and not edits.stated(name).heading
+    ]
+    if lacking:
+        raise InputError(
+            f'orientation.method is "given", but receiver {", ".join(lacking)} has no heading in '
+            "the input. Add one, or choose another method."
         )
 
 
-def _by_receiver(edits: Sequence[Edit], key: str) -> dict[str, Edit]:
-    found: dict[str, Edit] = {}
-    for edit in edits:
-        if getattr(edit, key) is not None:
-            if edit.receiver[0] in found:
-                raise SettingsError(f"Two edits set the {key} of {edit.receiver[0]}. Keep one.")
-            found[edit.receiver[0]] = edit
-    return found
+class _Waiting:
+    """What a rule has still to match: any datum at all, and one for each entry of its lists."""
+
+    def __init__(self, rule: _Rule) -> None:
+        self.rule = rule
+        self.has_matched = False
+        self.entries = [(key, typed) for key, named in rule.named.items() for typed in named]
+
+    def is_matched_after(self, labels: Labels) -> bool:
+        rule = self.rule
+        if rule.concerns(labels.receiver, labels.tow) and rule.chosen(labels).any():
+            self.has_matched = True
+            self.entries = [
+                (key, typed)
+                for key, typed in self.entries
+                if not set(rule.named[key][typed]) & set(labels.values(key))
+            ]
+        return self.has_matched and not self.entries
+
+    def complaint(self, components: Sequence[str], span: tuple[float, float]) -> str:
+        """`components` and `span`, in Unix seconds, are those of all the data."""
+        name, edit = self.rule.name, self.rule.edit
+        for key, typed in self.entries:
+            if key == "component" and typed not in components:
+                return _unknown(name, key, typed, components)
+        if self.has_matched:
+            key, typed = self.entries[0]
+            return f"{name} matches no data of {key} {typed}. Take that out."
+        first, last = span
+        times = ""
+        if (edit.start or edit.end) and first <= last:
+            times = f" The tows run from {iso_second(first)} to {iso_second(last)}."
+        return f"{name} matches no data.{times} Correct it, or take it out."
 
 
-def _listed(edit: Edit) -> set[tuple[str, Any]]:
-    lists: dict[str, Sequence[Any]] = {
-        "receiver": edit.receiver,
-        "tow": edit.tow,
-        "component": edit.component + edit.channel,
-        "frequency": edit.frequency,
-    }
-    return {(key, value) for key, values in lists.items() for value in values}
+def _unknown(name: str, key: str, typed: Any, choices: Sequence[str]) -> str:
+    return f"{name}: there is no {key} {typed}. Choose from {', '.join(choices):.300}."
 
 
-def _values(labels: Labels) -> set[tuple[str, Any]]:
-    values: set[tuple[str, Any]] = {("receiver", labels.receiver), ("tow", labels.tow)}
-    values |= {("component", name) for name in labels.components}
-    return values | {("frequency", hertz) for hertz in labels.frequency.tolist()}
-
-
-def _lacking(wanted: set[tuple[str, Any]], present: set[tuple[str, Any]]) -> set[tuple[str, Any]]:
-    frequency = np.array([value for key, value in present if key == "frequency"])
-    return {
-        (key, value)
-        for key, value in wanted - present
-        if key != "frequency" or not _matches(frequency, [value]).any()
-    }
-
-
-def _matches(frequency: np.ndarray, wanted: Sequence[float]) -> np.ndarray:
-    return (np.abs(frequency[:, None] / np.array(wanted) - 1) < _SAME_FREQUENCY).any(axis=1)
-
-
-def _concerns(edit: Edit, labels: Labels) -> bool:
-    is_its_receiver = not edit.receiver or labels.receiver in edit.receiver
-    return is_its_receiver and (not edit.tow or labels.tow in edit.tow)
-
-
-def _chosen(edit: Edit, labels: Labels) -> np.ndarray:
-    """Tell which data (source, frequency, component) meet an edit's other keys.
-
-    A stack is chosen if any part of it lies between the times.
-    """
-    sources = np.ones(len(labels.time), bool)
-    if edit.start:
-        sources &= labels.time + labels.half_length > unix_seconds(edit.start)
-    if edit.end:
-        sources &= labels.time - labels.half_length < unix_seconds(edit.end)
-    if edit.start and edit.end:
-        sources &= unix_seconds(edit.start) < unix_seconds(edit.end)
-    if edit.min_offset is not None:
-        sources &= labels.offset >= edit.min_offset
-    if edit.max_offset is not None:
-        sources &= labels.offset <= edit.max_offset
-    frequencies = _matches(labels.frequency, edit.frequency or labels.frequency.tolist())
-    components = np.isin(labels.components, [*edit.component, *edit.channel] or labels.components)
-    return sources[:, None, None] & frequencies[:, None] & components
-
-
-def _with_partners(chosen: np.ndarray, components: Sequence[str]) -> np.ndarray:
-    for pair in HORIZONTAL_PAIRS.values():
-        columns = [components.index(name) for name in pair if name in components]
-        chosen[..., columns] = chosen[..., columns].any(axis=-1, keepdims=True)
+def _chosen_by(rules: Sequence[_Rule], labels: Labels) -> np.ndarray:
+    chosen = np.zeros(labels.shape, bool)
+    for rule in rules:
+        if rule.concerns(labels.receiver, labels.tow):
+            chosen |= rule.chosen(labels)
     return chosen
-
-
-def _mute(block: Block, chosen: np.ndarray) -> None:
-    block["field"][chosen] = COMPLEX_NAN
-    block["sigma"][chosen] = np.nan
-    block["flags"][chosen] |= int(DataFlag.MUTED)

@@ -8,18 +8,21 @@ from itertools import groupby
 import numpy as np
 
 from gpucsem.backend import Backend
+from gpucsem.data.findings import Finding
 from gpucsem.execution.runner import UNREADABLE, cause_of
 from gpucsem.execution.tasks import Unit
 from gpucsem.flags import DataFlag
 from gpucsem.location import Location
-from gpucsem.pipeline.process.doubts import Doubt, PassageWatch, as_numbers
+from gpucsem.pipeline.process.doubts import PassageWatch, as_numbers
 from gpucsem.pipeline.process.step0_checks import CheckedSurvey
 from gpucsem.pipeline.process.step1_source import Source, TowPlan, measure_source
 from gpucsem.pipeline.process.step3_windows import OpenReceiver, stack_together
+from gpucsem.screening.passage import find_symptoms
 from gpucsem.store import results
 from gpucsem.store.arrays import open_stored
 from gpucsem.store.journal import Journal, Outcome
 from gpucsem.store.results import Block
+from gpucsem.store.tows import DIP_REFERENCE
 
 MEASURED, CHAINED_TOWS = "Measured", 16
 DROPPED_AS = [flag for flag in DataFlag if DataFlag.NOT_RECORDED < flag <= DataFlag.OUTLIERS]
@@ -60,6 +63,7 @@ class Stacker:
             "frame": "receiver",
             "period": plan.tow.attributes.period,
             "windows_per_stack": plan.size,
+            DIP_REFERENCE: plan.antenna.dip_is_from.value,
         }
         journal.check()
         variables = {**source.variables, **labels}
@@ -69,16 +73,16 @@ class Stacker:
             journal.save(
                 journal.entry("Moment", tow, start), {"values": moment[start : start + step]}
             )
-        return {"flags": source.flags}
+        return {"flags": source.flags, "silent": np.array(source.silent, int)}
 
-    def flag(self, doubts: Sequence[Doubt], name: str, tow: str) -> None:
+    def flag(self, doubts: Sequence[Finding], name: str, tow: str) -> None:
         """Add doubts to the flags that a unit has stored. Doing it twice is harmless."""
         plan = self.plans[tow]
         row = self.rows[name]
         step = self._chunk_sources(plan)
         (flags,) = open_stored(self.root / "tows" / tow / "flags").read([row])
         for doubt in doubts:
-            flags[doubt.stacks(name, plan)] |= int(doubt.flag)
+            flags[doubt.covers(name, tow, plan.antenna.time)] |= int(doubt.flag)
         self.journal.check()
         for number, start in enumerate(range(0, plan.n_stack, step)):
             part = {"flags": flags[start : start + step]}
@@ -108,7 +112,10 @@ class Stacker:
                 for name in set(names) - opened.keys():
                     opened[name] = OpenReceiver(survey.receivers[name])
                 receivers = [opened[name] for name in names]
-                watches[:] = [PassageWatch(r.receiver, plan, survey.components) for r in receivers]
+                labels = plan.frequency, survey.components
+                watches[:] = [
+                    PassageWatch(plan.antenna, r.receiver.place, *labels) for r in receivers
+                ]
                 for blocks in stack_together(
                     receivers, plan, source, survey.components, survey.settings, self.backend, step
                 ):
@@ -122,9 +129,10 @@ class Stacker:
             with closing(stacked()) as slabs:  # type: ignore[type-var]
                 counts = self._write(names, plan, step, slabs)
         if not cause:
+            passages = [watch.passage(plan.tow.attributes.period) for watch in watches]
             return {
-                name: {"counts": count, "remarks": as_numbers(watch.symptoms())}
-                for name, count, watch in zip(names, counts, watches, strict=True)
+                name: {"counts": count, "remarks": as_numbers(find_symptoms(passage))}
+                for name, count, passage in zip(names, counts, passages, strict=True)
             }
         if len(names) > 1:  # to find out whose fault it is
             return {name: self._stack([name], plan, opened)[name] for name in names}

@@ -10,7 +10,7 @@ from gpucsem.data.track import Place
 from gpucsem.errors import InputError
 from gpucsem.execution.runner import UNREADABLE, cause_of
 from gpucsem.location import concurrently
-from gpucsem.pipeline.exclusions import without
+from gpucsem.pipeline.decisions import without
 from gpucsem.pipeline.process.edits import Edits, Labels
 from gpucsem.pipeline.process.step1_source import TowPlan, plan_tow
 from gpucsem.pipeline.process.step2_recording import (
@@ -24,7 +24,7 @@ from gpucsem.screening.fixes import SiftedFixes
 from gpucsem.screening.layout import screen_places
 from gpucsem.screening.recordings import screen_overlap, screen_response
 from gpucsem.store.survey import Receiver, Survey, Tow
-from gpucsem.timescale import to_continuous, to_unix
+from gpucsem.timescale import to_continuous
 
 _CURRENT_PROBES = (0.25, 0.5, 0.75)  # of the way through a tow
 
@@ -34,7 +34,7 @@ def screening_for(survey: Survey, settings: Settings, quiet: bool = False) -> Sc
     screening = Screening(
         [*(survey.attributes.screening_skip or ()), *settings.screening.skip], quiet
     )
-    screening.findings += [finding for finding in survey.findings if finding.check == "input"]
+    screening.recall(finding for finding in survey.findings if finding.check == "input")
     return screening
 
 
@@ -56,6 +56,7 @@ class CheckedSurvey:
         in_force = ScreeningSettings(skip=screening.skip)
         self.settings = settings.model_copy(update={"screening": in_force})
         self.screening = screening
+        self.water_conductivity = survey.attributes.water_conductivity
         self.ids = without(survey.receiver_ids, settings.input.exclude_receivers, "receivers")
         self.receivers: dict[str, Receiver] = {}
         self.failures: dict[str, str] = {}
@@ -70,28 +71,27 @@ class CheckedSurvey:
             screening.join(found)
             self.plans += [plan] if plan else []
             tracks |= {tow.id: tow.sifted} if tow and tow.sifted else {}
-        places = {
-            name: Place(
-                receiver.attributes.easting, receiver.attributes.northing, receiver.attributes.depth
-            )
-            for name, receiver in self.receivers.items()
-        }
+        places = {name: receiver.place for name, receiver in self.receivers.items()}
         self.misplaced = screen_places(survey.attributes.crs, places, tracks, screening)
         self.uncovered: list[str] = []
         for receiver in readable:
             self._check_receiver(receiver)
+        self.edits = Edits()
         if settings.edits and len(self.plans) == len(names):
             with screening.attempt():  # now, and not after hours of stacking
-                Edits(settings.edits).require_matches(self._labels())
+                frequency = np.concatenate([plan.frequency for plan in self.plans])
+                edits = Edits(settings.edits, self.ids, names, frequency, settings.input)
+                edits.require_matches(self._labels())
+                self.edits = edits
 
     def _labels(self) -> Iterator[Labels]:
+        nowhere = Place(np.nan, np.nan, np.nan)
         for plan in self.plans:
             for name in self.ids:
-                offset = np.full(plan.n_stack, np.nan)
-                if name in self.receivers:
-                    offset = plan.offsets(self.receivers[name])
-                time = to_unix(plan.centres)
-                yield Labels(name, plan.tow.id, time, offset, plan.frequency, self.components)
+                place = self.receivers[name].place if name in self.receivers else nowhere
+                yield Labels(
+                    name, plan.tow.id, place, plan.antenna, plan.frequency, self.components
+                )
 
     def _read_receivers(self, survey: Survey) -> None:
         def read(name: str) -> Receiver | str:
@@ -116,7 +116,7 @@ class CheckedSurvey:
             tow = survey.tow(name, found)
             check_current(tow, found)
             if tow.sifted and not tow.sifted.refused:
-                plan = plan_tow(tow, list(self.receivers.values()), self.settings)
+                plan = plan_tow(tow, list(self.receivers.values()), self.settings, found)
         return found, tow, plan
 
     def _check_receiver(self, receiver: Receiver) -> None:

@@ -1,6 +1,5 @@
 """Plan a tow's stacks on transmitter time, and measure its source."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,9 +9,12 @@ import numpy as np
 from gpucsem.backend import Backend
 from gpucsem.config import Settings
 from gpucsem.conventions import course_over_ground, wrap_heading
+from gpucsem.data.findings import about_tow
+from gpucsem.data.track import DipReference, Track
 from gpucsem.errors import InputError, SettingsError
 from gpucsem.flags import DataFlag
 from gpucsem.pipeline.process.step2_recording import Timing, receiver_timing, timing_of
+from gpucsem.screening import Screening
 from gpucsem.spectra.periods import Periods
 from gpucsem.spectra.screening import source_is_off
 from gpucsem.spectra.stack import FEWEST_WINDOWS, MOST_WINDOWS
@@ -23,11 +25,10 @@ from gpucsem.store.survey import Receiver, Tow
 from gpucsem.timescale import iso_second, to_continuous, to_datetime64, to_unix, unix_seconds
 from gpucsem.waveform import strong_harmonics
 
-log = logging.getLogger(__name__)
-
 _SHORTEST_WINDOW = 2.0  # s; a window of a few samples would leak between harmonics
 _PROBES, _HIGHEST_PROBED = 12, 128
 _LARGEST_ALIAS = 1e-3  # of a harmonic, in one window
+_SILENT = 1e-3  # of the strongest harmonic's current
 _PLACE = ("easting", "northing", "depth", "heading", "dip", "altitude")
 
 
@@ -119,6 +120,24 @@ class TowPlan:
         return {key: self.navigation(key) for key in _PLACE if key in self.tow.navigation}
 
     @cached_property
+    def antenna(self) -> Track:
+        """Where and when the stacks are, as the later steps will read it."""
+        zeros = np.zeros(self.n_stack)
+        return Track(
+            time=to_unix(self.centres),
+            easting=self.track["easting"],
+            northing=self.track["northing"],
+            depth=self.track["depth"],
+            heading=self.track["heading"],
+            dip=self.track.get("dip", zeros),
+            length=zeros + self.tow.attributes.dipole_length,
+            window=zeros,
+            course=self.course,
+            dip_is_from=DipReference.LEVEL if "dip" in self.track else DipReference.SEABED,
+            windows_per_stack=self.size,
+        )
+
+    @cached_property
     def course(self) -> float:
         """Over ground, without the stacks whose navigation is in doubt."""
         sound = self.navigation_flags & DataFlag.DOUBTFUL_NAVIGATION == 0
@@ -153,13 +172,7 @@ class TowPlan:
         """Tell which stacks lie farther from a receiver than `input.max_offset`."""
         if max_offset is None:
             return np.zeros(self.n_stack, bool)
-        return self.offsets(receiver) > max_offset
-
-    def offsets(self, receiver: Receiver) -> np.ndarray:
-        """Return the antenna's horizontal distance from a receiver at each stack, in m."""
-        east = self.track["easting"] - receiver.attributes.easting
-        north = self.track["northing"] - receiver.attributes.northing
-        return np.hypot(east, north)
+        return self.antenna.distance_from(receiver.place) > max_offset
 
 
 def _source_span(tow: Tow) -> tuple[float, float]:
@@ -173,7 +186,9 @@ def _source_span(tow: Tow) -> tuple[float, float]:
     return first + (origin - first) % tow.attributes.period, last
 
 
-def plan_tow(tow: Tow, receivers: Sequence[Receiver], settings: Settings) -> TowPlan:
+def plan_tow(
+    tow: Tow, receivers: Sequence[Receiver], settings: Settings, screening: Screening
+) -> TowPlan:
     """Choose stacks and harmonics, and refuse a tow that cannot give any response."""
     period = tow.attributes.period
     seconds = settings.stack.seconds or max(60.0, 6 * period)
@@ -199,6 +214,10 @@ def plan_tow(tow: Tow, receivers: Sequence[Receiver], settings: Settings) -> Tow
             f"{slowest}, {nyquist:g} Hz. Choose lower ones in spectra.harmonics."
         )
     harmonics = list(settings.spectra.harmonics or _strong_harmonics(outline, nyquist, settings))
+    if not harmonics:
+        text = "found no steady current. Set spectra.harmonics."
+        screening.warn("current", about_tow(tow.id), text)
+        harmonics = [1]
     samples = period * np.unique(list(rates.values()))  # in a period
     most = max(grouped, int(seconds / period / (FEWEST_WINDOWS + 2)))
     while True:
@@ -212,7 +231,7 @@ def plan_tow(tow: Tow, receivers: Sequence[Receiver], settings: Settings) -> Tow
         )
         if settings.spectra.harmonics or len(harmonics) == 1:
             raise SettingsError(f"{problem}. Lengthen stack.seconds, or choose lower harmonics.")
-        log.info("%s, and is left out.", problem)
+        screening.note("harmonics", "", f"{problem}, and is left out.")
         harmonics.pop()
 
 
@@ -286,19 +305,22 @@ def _strong_harmonics(outline: TowPlan, nyquist: float, settings: Settings) -> l
     windows = np.concatenate([_current(probe, range(k, k + 1), samples)[0] for k in stacks])
     steady = np.abs(windows[~source_is_off(windows)])
     if not steady.size:
-        log.warning("Tow %s: found no steady current. Set spectra.harmonics.", outline.tow.id)
-        return [1]
+        return []
     return strong_harmonics(np.median(steady, axis=0), settings.spectra.min_amplitude)
 
 
 @dataclass(frozen=True)
 class Source:
-    """For each window, one over the source moment and `DataFlag` bits; and the stacks' table."""
+    """For each window, one over the source moment and `DataFlag` bits; and the stacks' table.
+
+    `silent` are the harmonics that have next to no current.
+    """
 
     inverse_moment: PerWindow
     flags: np.ndarray
     variables: Variables
     course: float
+    silent: Sequence[int] = ()
 
 
 def _stack_phases(current: np.ndarray, on: np.ndarray, plan: TowPlan) -> np.ndarray:
@@ -320,10 +342,10 @@ def measure_source(plan: TowPlan, settings: Settings) -> Source:
     amplitude = np.abs(current).reshape(by_stack).sum(axis=1, where=on.reshape(by_stack))
     counts = on.reshape(plan.n_stack, -1).sum(axis=1, keepdims=True)
     amplitude /= np.where(counts > 0, counts, np.nan)
+    silent: list[int] = []
     if on.any():
         typical = np.nanmedian(amplitude, axis=0)
-        for harmonic in np.array(plan.harmonics)[typical < 1e-3 * typical.max()]:
-            log.warning("Tow %s has next to no current at harmonic %d.", plan.tow.id, harmonic)
+        silent = np.array(plan.harmonics)[typical < _SILENT * typical.max()].tolist()
 
     navigation = plan.tow.navigation
     times = plan.window_times
@@ -345,4 +367,10 @@ def measure_source(plan: TowPlan, settings: Settings) -> Source:
         flags,
         variables,
         plan.course,
+        silent,
     )
+
+
+def report_silent(tow: str, harmonics: Sequence[int], screening: Screening) -> None:
+    for harmonic in harmonics:
+        screening.warn("current", about_tow(tow), f"next to no current at harmonic {harmonic}.")

@@ -10,16 +10,19 @@ import numpy as np
 
 from gpucsem.backend import Backend
 from gpucsem.config import Settings
+from gpucsem.data.findings import WARNING, Finding, about_receiver
 from gpucsem.execution.runner import Runner, Work
 from gpucsem.execution.tasks import Done, Unit
 from gpucsem.flags import DataFlag, ReceiverFlag, flag_names
 from gpucsem.location import Location, concurrently
-from gpucsem.pipeline.process.doubts import Diagnosis, Doubt, from_numbers
+from gpucsem.pipeline.process.doubts import Diagnosis, Symptoms, from_numbers, report_dead
 from gpucsem.pipeline.process.stacker import CHAINED_TOWS, DROPPED_AS, MEASURED, Stacker
 from gpucsem.pipeline.process.step0_checks import CheckedSurvey, screening_for
-from gpucsem.pipeline.process.step1_source import Source, TowPlan
+from gpucsem.pipeline.process.step1_source import Source, TowPlan, report_silent
+from gpucsem.pipeline.process.step2_recording import period_near, receiver_timing
 from gpucsem.pipeline.process.step3_windows import stack_in_slabs
-from gpucsem.screening import Screening
+from gpucsem.screening import Screening, period
+from gpucsem.screening.passage import Kind
 from gpucsem.store import results
 from gpucsem.store.survey import Receiver, Survey
 
@@ -29,18 +32,21 @@ _STACKED, _DEVICE_RECEIVERS = "Stacked", 8
 _SECONDS_A_SAMPLE, _SECONDS_A_UNIT = 3e-9, 0.005  # of one core; the unit's share holds the GIL
 _STORED_WINDOWS = 2**15  # of a source, in one entry of the journal
 _LISTED_UNITS = 16
+_GROSS_RAMP = 1e-3  # beyond which the phases of stacks may alias, and the samples are asked
 _USUAL_OUTLIERS = 0.4  # of stacks; Gaussian noise alone costs up to a third of them a window
 
 
 class StackingStage(CheckedSurvey):
     """Checks a survey when created, so that bad input is refused before anything is written.
 
-    `separator` is that of the chunks' names.
+    `separator` is that of the chunks' names. What the stacks show goes to `of_stacks`, which logs
+    nothing, as edits may yet lift some of it.
     """
 
     def __init__(self, survey: Survey, settings: Settings) -> None:
         super().__init__(survey, settings, screening_for(survey, settings))
         self.screening.conclude()
+        self.of_stacks = self.screening.aside()
         self.separator = "."  # which makes far fewer folders than "/"
 
     @property
@@ -54,6 +60,10 @@ class StackingStage(CheckedSurvey):
         runner.expect(self._work())
         stacker = Stacker(self, root, runner.journal, backend, self.separator, _STORED_WINDOWS)
         runner.run(MEASURED, stacker.measure, [(plan.tow.id,) for plan in self.plans])
+        tows = [plan.tow.id for plan in self.plans]
+        silent = concurrently(partial(_silent_harmonics, runner), tows, root)
+        for tow, harmonics in zip(tows, silent, strict=True):
+            report_silent(tow, harmonics, self.screening)
         # A batch is screened alike, so with a receiver overruled by name each goes alone.
         alike = not any(entry.startswith("made_up_samples:") for entry in self.screening.skip)
         chains = self._chains(_DEVICE_RECEIVERS if backend.on_device and alike else 1, runner.width)
@@ -74,17 +84,21 @@ class StackingStage(CheckedSurvey):
     def _flag_doubts(self, done: Mapping[Any, Done], stacker: Stacker, runner: Runner) -> None:
         column = DROPPED_AS.index(DataFlag.DEAD)
         dead = {unit: outcome.counts[column] for unit, outcome in done.items() if outcome.counts}
-        report_dead(dead, self.screening)
         symptoms = {
             unit: from_numbers(outcome.remarks) for unit, outcome in done.items() if outcome.remarks
         }
-        doubts = Diagnosis(symptoms, self.receivers, self.plans, self.screening).doubts
-        doubts += [Doubt(DataFlag.DOUBTFUL_NAVIGATION, name) for name in sorted(self.misplaced)]
+        diagnose(self, symptoms, dead, self.of_stacks)
+        doubts = [finding for finding in self.of_stacks.findings if finding.flag]
+        # The check `seabed` has told of these.
+        doubts += [
+            Finding(WARNING, "seabed", about_receiver(name), "", DataFlag.DOUBTFUL_NAVIGATION)
+            for name in sorted(self.misplaced)
+        ]
         units = [
             (name, plan.tow.id)
             for plan in self.plans
             for name in self.ids
-            if any(doubt.stacks(name, plan).any() for doubt in doubts)
+            if any(doubt.covers(name, plan.tow.id, plan.antenna.time).any() for doubt in doubts)
         ]
         if units:
             runner.run("Flagged", partial(stacker.flag, doubts), units, "{} on {}")
@@ -94,7 +108,7 @@ class StackingStage(CheckedSurvey):
             known = {name: getattr(r.attributes, key) for name, r in self.receivers.items()}
             return np.array([known.get(name) for name in self.ids], float)
 
-        table = {key: column(key) for key in ("easting", "northing", "depth")}
+        table = {key: column(key) for key in ("easting", "northing", "depth", "sample_rate")}
         table |= {key: np.full(len(self.ids), np.nan) for key in ("heading", "clock_offset")}
         table |= {"given_heading": column("heading"), "receiver": np.array(self.ids)}
         unreadable = [ReceiverFlag.UNREADABLE * (name in self.failures) for name in self.ids]
@@ -130,19 +144,52 @@ class StackingStage(CheckedSurvey):
         ]
 
 
-def report_dead(counts: Mapping[tuple[str, str], int], screening: Screening) -> None:
-    """Warn of each receiver that has stacks with dead windows, given by receiver and tow."""
-    by_receiver: dict[str, dict[str, int]] = {}
-    for (name, tow), count in counts.items():
-        if count:
-            by_receiver.setdefault(name, {})[tow] = int(count)
-    for name, entries in by_receiver.items():
-        text = (
-            f"in {sum(entries.values())} stacks, first on tow {next(iter(entries))}, samples "
-            "are constant or smoother than any noise: a dead channel, or a gap that was filled in. "
-            "Those windows are dropped."
-        )
-        screening.warn("made_up_samples", f"Receiver {name}", text)
+def _silent_harmonics(runner: Runner, tow: str) -> list[int]:
+    journal = runner.journal
+    return journal.load(journal.entry(MEASURED, tow), ["silent"])["silent"].tolist()
+
+
+def diagnose(
+    survey: CheckedSurvey,
+    symptoms: Symptoms,
+    dead: Mapping[tuple[str, str], int],
+    screening: Screening,
+) -> None:
+    """Report what the stacks show. `dead` counts those with dead windows, by receiver and tow."""
+    report_dead(dead, screening)
+    mistimed = _wrong_rates(survey, symptoms, screening)
+    rates = {name: receiver.attributes.sample_rate for name, receiver in survey.receivers.items()}
+    periods = {plan.tow.id: plan.tow.attributes.period for plan in survey.plans}
+    Diagnosis(symptoms, rates, periods, mistimed, screening).report()
+
+
+def _wrong_rates(survey: CheckedSurvey, symptoms: Symptoms, screening: Screening) -> set[str]:
+    """Measure the source's period in the samples of receivers whose stacks are unsteady."""
+    periods = {plan.tow.id: plan.tow.attributes.period for plan in survey.plans}
+    unsteady: dict[str, tuple[str, float]] = {}
+    for (name, tow), seen in symptoms.items():
+        for symptom in seen:
+            is_gross_ramp = symptom.kind == Kind.RAMP and abs(symptom.size) >= _GROSS_RAMP
+            if symptom.kind == Kind.BLURRED or is_gross_ramp:
+                unsteady.setdefault(name, (tow, symptom.start))
+    wrong = set()
+    for name, (tow, time) in unsteady.items():
+        receiver, stated = survey.receivers[name], periods[tow]
+        timing = receiver_timing(receiver)
+        samples = receiver.samples(min(receiver.channels))
+        expected = stated * timing.rate
+        ratio = period_near(samples, (time - timing.start) * timing.rate, expected) / expected
+        if abs(ratio - 1) > period.TOLERANCE:
+            rate = receiver.attributes.sample_rate
+            text = (
+                f"it hears the source repeat every {ratio * stated:.4g} s, not {stated:g}. "
+                f"Either its sample_rate is about {ratio * rate:.3g} Hz, not {rate:g}, or "
+                f"the period of tow {tow} is wrong. Its data are flagged."
+            )
+            flag = DataFlag.DOUBTFUL_TIMING
+            screening.add(Finding(WARNING, "period", about_receiver(name), text, flag))
+            wrong.add(name)
+    return wrong
 
 
 def _log_dropped(done: Mapping[Unit, Done]) -> None:

@@ -29,12 +29,12 @@ from gpucsem.self_calibration.start import blank_fit
 from gpucsem.self_calibration.state import ReceiverFit
 from gpucsem.self_calibration.together import Eliminated, SurveySystem
 from gpucsem.self_calibration.unknowns import TOGETHER
+from gpucsem.store.estimates import as_outcome, from_outcome
 from gpucsem.store.journal import Journal, Outcome, pack, unpack
 
 HOST_BATCH, DEVICE_BATCH = 4, 32
 """Receivers in a unit. It never depends on the number of workers, so results do not either."""
 
-_FITTED, _REFINED = "Fitted", "Refined"
 _SECONDS_A_RECEIVER, _SERIAL = 0.2, 0.7  # of one core, and the share that holds the GIL
 _FITTED_ARRAYS = ("field", "sigma", "flags")
 
@@ -48,18 +48,22 @@ class SurveyCalibration:
 
 
 def calibrate(
-    stacked: Stacked, settings: Settings, backend: Backend, runner: Runner
+    stacked: Stacked, settings: Settings, runner: Runner, variant: str = ""
 ) -> SurveyCalibration | None:
-    """Fit the survey, or return None if no receiver can be fitted."""
+    """Fit the survey, or return None if no receiver can be fitted.
+
+    `variant` tells the units of a second fit in one run from those of the first.
+    """
+    backend, rounds = runner.backend, _Rounds(runner.journal, variant)
     batches = stacked.batches(DEVICE_BATCH if backend.on_device else HOST_BATCH)
-    journal, n_tow = runner.journal, len(stacked.tows)
+    n_tow = len(stacked.tows)
     reader = _Reader(stacked, settings, *passages.plan_passages(*_closest_approaches(stacked)))
     runner.expect(Work(_SECONDS_A_RECEIVER * len(stacked.ids), _SERIAL))
-    runner.run(_FITTED, partial(_fit, reader, backend), batches, stacked.name_batch)
+    runner.run(rounds.first, partial(_fit, reader, backend), batches, stacked.name_batch)
 
     def states(number: int) -> Iterator[dict[str, Any]]:
         for batch in batches:
-            yield from _load_states(journal, number, batch)
+            yield from rounds.states(number, batch)
 
     by_passage = [
         passage
@@ -76,9 +80,9 @@ def calibrate(
         shared, covariance = system.solve(gross_gains)
         if number + 1 < len(TOGETHER):
             units = [(number + 1, *batch) for batch in batches]
-            refine = partial(_refine, shared, journal, backend)
+            refine = partial(_refine, shared, rounds, backend)
             runner.run(
-                _REFINED,
+                rounds.later,
                 refine,
                 units,
                 lambda n, *batch: f"{stacked.name_batch(*batch)}, round {n}",
@@ -88,8 +92,8 @@ def calibrate(
     evidence: dict[str, HeadingEvidence] = {}
     witnesses = _Witnesses(stacked)
     for batch in batches:
-        first = runner.outcome(_FITTED, *batch)
-        last = _load_states(journal, number, batch)
+        first = runner.outcome(rounds.first, *batch)
+        last = rounds.states(number, batch)
         for record in unpack(first["failures"]):
             stacked.failures.setdefault(record["name"], record["cause"])
         for state, data in zip(last, unpack(first["data"]), strict=True):
@@ -100,7 +104,9 @@ def calibrate(
                 name = stacked.ids[data["number"]]
                 judged = judge(fit, eliminated, covariance, misfits)
                 place, given = stacked.places[name], stacked.given[name]
-                receivers[name] = estimate_receiver(judged, place, given, settings.orientation)
+                estimate = estimate_receiver(judged, place, given, settings.orientation)
+                stated = stacked.edits.stated(name).imposed_on(estimate)
+                receivers[name] = from_outcome(as_outcome(stated))  # rounded as when it is stored
                 evidence[name] = _of(HeadingEvidence, data)
                 witnesses.hear(data["number"], judged)
     if not receivers:
@@ -182,7 +188,8 @@ class _Reader:
                 if len(whole) < passages.PASSAGES:
                     whole.append(Passage.of(gather))
         chosen.sort(key=lambda passage: passage.offset.min())
-        fit = blank_fit(Passages.joined(chosen), place.depth, water) if chosen else None
+        stated = self.stacked.edits.stated(name)
+        fit = blank_fit(Passages.joined(chosen), place.depth, water, stated) if chosen else None
         if fit is None:
             return None
         return fit, gamma_evidence([p for p in whole if len(p.field)], self.settings)
@@ -206,11 +213,11 @@ def _fit(reader: _Reader, backend: Backend, start: int, stop: int) -> Outcome:
 
 
 def _refine(
-    shared: np.ndarray, journal: Journal, backend: Backend, number: int, start: int, stop: int
+    shared: np.ndarray, rounds: "_Rounds", backend: Backend, number: int, start: int, stop: int
 ) -> Outcome:
-    data = unpack(journal.load(journal.entry(_FITTED, start, stop), ["data"])["data"])
+    data = rounds.data((start, stop))
     fits = []
-    for state, observed in zip(_load_states(journal, number - 1, (start, stop)), data, strict=True):
+    for state, observed in zip(rounds.states(number - 1, (start, stop)), data, strict=True):
         fits.append(_restored(state, observed))
         together.follow(fits[-1], _of(Eliminated, state), shared)
     return {"states": _states(fits, number, backend)}
@@ -233,9 +240,19 @@ def _states(fits: list[ReceiverFit], number: int, backend: Backend) -> np.ndarra
     return pack(states)
 
 
-def _load_states(journal: Journal, number: int, batch: tuple[int, int]) -> list[dict[str, Any]]:
-    key = (_REFINED, number, *batch) if number else (_FITTED, *batch)
-    return unpack(journal.load(journal.entry(*key), ["states"])["states"])
+class _Rounds:
+    """The verbs of the first round and of the later ones, and what their units have recorded."""
+
+    def __init__(self, journal: Journal, variant: str) -> None:
+        self.journal = journal
+        self.first, self.later = f"Fitted{variant}", f"Refined{variant}"
+
+    def states(self, number: int, batch: tuple[int, int]) -> list[dict[str, Any]]:
+        key = (self.later, number, *batch) if number else (self.first, *batch)
+        return unpack(self.journal.load(self.journal.entry(*key), ["states"])["states"])
+
+    def data(self, batch: tuple[int, int]) -> list[dict[str, Any]]:
+        return unpack(self.journal.load(self.journal.entry(self.first, *batch), ["data"])["data"])
 
 
 def _of(kind: Any, record: dict[str, Any]) -> Any:

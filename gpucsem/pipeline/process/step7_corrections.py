@@ -1,27 +1,21 @@
-"""Write results in the tow frame, with the corrections that were asked for.
+"""Write results in the tow frame, with the corrections that were asked for, masked last."""
 
-This step needs nothing but the tables, so it can also change the corrections of finished results.
-"""
-
-import logging
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from gpucsem.backend import Backend
-from gpucsem.config import Settings
-from gpucsem.conventions import to_frame, wrap_heading
+from gpucsem.conventions import HORIZONTAL_PAIRS, to_frame, wrap_heading
 from gpucsem.data.estimates import Corrections, SurveyEstimates, TowEstimate
+from gpucsem.data.findings import Finding
 from gpucsem.data.gather import Gather
+from gpucsem.data.labels import Subset, is_among
 from gpucsem.earth.geometry import over_flat_seabed, with_windows
-from gpucsem.errors import InputError
 from gpucsem.execution.runner import Runner
 from gpucsem.execution.tasks import Unit
-from gpucsem.flags import DOUBTED_BY_FIT, ReceiverFlag
-from gpucsem.location import Location
-from gpucsem.pipeline.findings import possible_parts
+from gpucsem.flags import DataFlag, ReceiverFlag
+from gpucsem.location import Location, concurrently
 from gpucsem.pipeline.process.stacked import Stacked
 from gpucsem.self_calibration.corrections import (
     FittedPassage,
@@ -30,164 +24,243 @@ from gpucsem.self_calibration.corrections import (
     needs_vertical_model,
 )
 from gpucsem.self_calibration.doubts import receiver_doubts, tow_doubts
-from gpucsem.store import groups, results
-from gpucsem.store.estimates import write_estimates
+from gpucsem.store import results
 from gpucsem.store.journal import Journal, Outcome
 from gpucsem.store.tows import DIP_REFERENCE, StoredTow
 
-log = logging.getLogger(__name__)
-
+_ORIENTED = "Oriented"
 _BATCH = 4  # receivers in a chain, as other programs' chunks hold several
-
-
-class CorrectingStage:
-    """Adds corrections to finished results, which it checks when created."""
-
-    def __init__(self, stacked: Stacked, settings: Settings) -> None:
-        self.stacked = stacked
-        self.failures = stacked.failures
-        if any(tow.has("up") for tow in stacked.tows):
-            raise InputError(
-                f"{stacked.store.root} is separated. Correct the results that it was made from, "
-                "and separate those again."
-            )
-        self.estimates = stacked.estimates.of(stacked.ids, [tow.name for tow in stacked.tows])
-        wanted = possible_parts(self.estimates, settings)
-        self.parts = Corrections.named([*self.estimates.applied.names, *wanted.names])
-
-    def run(self, root: Location, backend: Backend, runner: Runner) -> None:
-        store = self.stacked.store
-        given = (store.settings.get("orientation") or {}).get("method") == "given"
-        write_corrected(root, self.stacked, self.estimates.applying(self.parts), given, runner)
-        evidence = groups.read_optional(store, "orientation")
-        if evidence:
-            rows = np.flatnonzero(np.isin(evidence["receiver"], self.stacked.ids)).tolist()
-            results.write_table(root / "orientation", _of_rows(evidence.variables, rows), {})
-        log.info("Applied: %s.", ", ".join(sorted(self.parts.names)) or "nothing")
-
-
-def write_corrected(
-    root: Location,
-    stacked: Stacked,
-    estimates: SurveyEstimates,
-    heading_is_given: bool,
-    runner: Runner,
-) -> SurveyEstimates:
-    """Write all tows with what `estimates` has as applied, and then the tables. Return those."""
-    writer = _Writer(root, stacked, estimates, heading_is_given, runner.journal)
-    runner.run("Prepared", writer.prepare, [(tow.name,) for tow in stacked.tows])
-    chains = [[(name,) for name in stacked.ids[a:b]] for a, b in stacked.batches(_BATCH)]
-    for (name,), done in runner.run_chains("Oriented", writer.write, chains, "{}").items():
-        if done.failure:
-            stacked.failures.setdefault(name, done.failure)
-    receivers = {
-        name: receiver.flagged(ReceiverFlag.UNREADABLE) if name in stacked.failures else receiver
-        for name, receiver in estimates.receivers.items()
-    }
-    estimates = replace(estimates, receivers=receivers)
-    write_estimates(root, estimates)
-    return estimates
-
-
-def _of_rows(variables: results.Variables, rows: list[int]) -> dict[str, Any]:
-    return {
-        key: (dimensions, values[rows] if "receiver" in dimensions else values)
-        for key, (dimensions, values) in variables.items()
-    }
+_SOURCE = ("source_easting", "source_northing", "source_depth", "source_heading", "source_dip")
 
 
 @dataclass(frozen=True)
-class _Writer:
+class Tally:
+    """How many of a receiver's data of E and of H there were in the stacks, and once turned."""
+
+    before: np.ndarray
+    after: np.ndarray
+
+
+@dataclass(frozen=True)
+class Writer:
+    """Writes the `subset` of the stacks, with what `estimates` has as applied.
+
+    Attributes
+    ----------
+    estimates : SurveyEstimates
+        Of the receivers and tows to write.
+    marks : sequence of Finding
+        Those whose flags do not follow from the estimates' own.
+    """
+
     root: Location
     stacked: Stacked
+    subset: Subset
     estimates: SurveyEstimates
-    heading_is_given: bool
+    marks: Sequence[Finding]
+    headings_are_given: bool
     journal: Journal
 
-    def held(self, tow: StoredTow) -> Corrections | None:
-        """Return the corrections that the input holds, or None in the receivers' frames."""
-        return self.stacked.estimates.applied if tow.is_oriented else None
+    def run(self, runner: Runner) -> dict[str, Tally]:
+        """Write all tows. Receivers that turn out unreadable go to the stacks' `failures`."""
+        runner.run("Prepared", self.prepare, [(tow.name,) for tow in self.tows])
+        units = [(name,) for name in self.estimates.receivers]
+        chains = [units[start : start + _BATCH] for start in range(0, len(units), _BATCH)]
+        fresh = runner.run_chains(_ORIENTED, self.write, chains, "{}")
+        for (name,), done in fresh.items():
+            if done.failure:
+                self.stacked.failures.setdefault(name, done.failure)
+
+        def tally(unit: Unit) -> Tally:
+            counts = (
+                fresh[unit].counts if unit in fresh else runner.outcome(_ORIENTED, *unit)["counts"]
+            )
+            return Tally(*np.reshape(counts, (2, -1)))
+
+        return dict(
+            zip(self.estimates.receivers, concurrently(tally, units, self.root), strict=True)
+        )
+
+    @property
+    def tows(self) -> list[StoredTow]:
+        kept = self.subset.tows
+        return [tow for tow in self.stacked.tows if kept is None or tow.name in kept]
+
+    @property
+    def held(self) -> Corrections | None:
+        """The corrections that the input holds, or None in the receivers' frames."""
+        return self.stacked.estimates.applied if self.stacked.is_oriented else None
+
+    def _kept(self, tow: StoredTow) -> dict[str, np.ndarray]:
+        """Return which labels of each of a tow's axes are written."""
+        return {
+            "receiver": is_among(list(tow.rows), list(self.estimates.receivers)),
+            "frequency": is_among(tow.frequency, self.subset.frequencies),
+            "component": is_among(tow.components, self.subset.components),
+        }
+
+    def _has_muted_field(self, tow: StoredTow) -> bool:
+        return self.stacked.edits.masks_on(tow.name) or tow.has(results.MUTED_FIELD)
 
     def prepare(self, name: str) -> None:
-        (tow,) = (tow for tow in self.stacked.tows if tow.name == name)
-        rows = [tow.rows[receiver] for receiver in self.stacked.receivers_on(tow)]
-        variables = _of_rows(tow.group.variables, rows)
-        if self.estimates.applied.geometry and not self.stacked.estimates.applied.geometry:
+        (tow,) = (tow for tow in self.tows if tow.name == name)
+        variables = selected(tow.group.variables, self._kept(tow))
+        wants_geometry = self.estimates.applied.geometry
+        if wants_geometry and not self.stacked.estimates.applied.geometry:
             variables |= moved_sources(variables, self.estimates.tows[name], tow.course)
-        attributes = {"frame": "tow", DIP_REFERENCE: tow.track.dip_is_from.value}
+        elif self.stacked.estimates.applied.geometry and not wants_geometry:
+            variables = stated_sources(variables)
+        if "x_dip" in variables and "y_dip" in variables:
+            variables |= self._dips(tow, variables)
+        attributes = tow.group.attributes | {"frame": "tow"}
+        attributes[DIP_REFERENCE] = tow.track.dip_is_from.value
         self.journal.check()
-        results.create_tow(self.root, name, variables, tow.group.attributes | attributes)
+        results.create_tow(self.root, name, variables, attributes, "/", self._has_muted_field(tow))
+
+    def _dips(self, tow: StoredTow, variables: results.Variables) -> dict[str, Any]:
+        """Return the dips of imported axes, as they are once turned, or levelled."""
+        receivers = [self.estimates.receivers[name] for name in variables["receiver"][1].tolist()]
+        (dimensions, x_dip), (_, y_dip) = variables["x_dip"], variables["y_dip"]
+        if not tow.is_oriented:
+            turn = np.nan_to_num([tow.course - known.heading.used.value for known in receivers])
+            x_dip, y_dip = turned_dips(x_dip, y_dip, turn)
+        is_level = [self.estimates.applied.tilt and bool(known.calibration) for known in receivers]
+        return {
+            "x_dip": (dimensions, np.where(is_level, 0.0, x_dip)),
+            "y_dip": (dimensions, np.where(is_level, 0.0, y_dip)),
+        }
 
     def write(self, units: Sequence[Unit]) -> Iterator[tuple[Unit, Outcome]]:
         names = [name for (name,) in units]
-        stacked, wanted = self.stacked, self.estimates.applied
         failures: dict[str, str] = {}
         modelled = {name: self._modelled(name) for name in names}
-        for tow in stacked.tows:
-            rows = {name: row for row, name in enumerate(stacked.receivers_on(tow))}
-            sources = results.chunk_sources((len(rows), *tow.group.block_shape))
+        counts = {name: np.zeros((2, len(HORIZONTAL_PAIRS)), int) for name in names}
+        for tow in self.tows:
+            kept = self._kept(tow)
+            written = np.array(list(tow.rows))[kept["receiver"]].tolist()
+            shape = (
+                len(written),
+                tow.group.block_shape[0],
+                kept["frequency"].sum(),
+                kept["component"].sum(),
+            )
+            sources = int(results.chunk_sources(shape))
             self.journal.check()
-            for gather in stacked.read(tow, names, failures, for_fit=False):
+            for gather in self.stacked.read(tow, names, failures):
                 name = gather.receiver
-                receiver = self.estimates.receivers[name]
-                fitted = FittedPassage.of(self.estimates, name, tow.name)
-                vertical = modelled[name].get(tow.name)
-                correct(gather, receiver, fitted, self.held(tow), wanted, vertical)
-                if fitted or not tow.is_oriented:
-                    self._flag_doubts(gather)
-                if stacked.edits:
-                    stacked.edits.after_orientation(gather.arrays, stacked.labels(tow, name))
-                results.write_block(self.root, tow.name, rows[name], gather.arrays, sources)
+                before = _count_by_field(gather)
+                block = self._finished(tow, gather, modelled[name].get(tow.name))
+                counts[name] += before, _count_by_field(gather, block.get(results.MUTED_FIELD))
+                if not (kept["frequency"].all() and kept["component"].all()):
+                    block = {
+                        k: v[:, kept["frequency"]][..., kept["component"]] for k, v in block.items()
+                    }
+                results.write_block(self.root, tow.name, written.index(name), block, sources)
         for name in names:
-            yield (name,), {"failure": failures[name]} if name in failures else {}
+            failure = {"failure": failures[name]} if name in failures else {}
+            yield (name,), {"counts": counts[name].ravel(), **failure}
 
-    def _flag_doubts(self, gather: Gather) -> None:
+    def _finished(
+        self, tow: StoredTow, gather: Gather, modelled: np.ndarray | None
+    ) -> results.Block:
+        """Correct, flag and mask a gather in place, and return the arrays to store."""
         receiver = self.estimates.receivers[gather.receiver]
-        is_stated = self.heading_is_given or ReceiverFlag.EDITED_HEADING in receiver.flags
-        doubts = receiver_doubts(receiver, self.estimates.applied.wiring, is_stated)
-        doubts |= tow_doubts(self.estimates, gather.receiver, gather.tow)
-        gather.flags &= ~np.uint32(DOUBTED_BY_FIT)
-        gather.flags |= doubts[gather.columns]
+        fitted = FittedPassage.of(self.estimates, gather.receiver, tow.name)
+        was_masked = np.zeros(gather.field.shape, bool)
+        if tow.has(results.MUTED_FIELD):  # which corrections must mix in, as they did before
+            earlier = tow.read_array(gather.receiver, results.MUTED_FIELD)
+            was_masked = np.isfinite(earlier)
+            gather.field[was_masked] = earlier[was_masked]
+            gather.sigma[was_masked] = 0.0
+            gather.flags[was_masked] &= ~np.uint32(DataFlag.MUTED)
+        correct(gather, receiver, fitted, self.held, self.estimates.applied, modelled)
+
+        if self.held:
+            gather.flags &= ~self._doubts(self.stacked.estimates, gather)
+        gather.flags |= self._doubts(self.estimates, gather)
+        for finding in self.marks:
+            finding.mark(gather)
+        if receiver.flags & (ReceiverFlag.EDITED_HEADING | ReceiverFlag.EDITED_CLOCK):
+            gather.flags |= int(DataFlag.EDITED)
+        if not self._has_muted_field(tow):
+            return gather.arrays
+        muted_field = self.stacked.edits.mask(gather, was_masked)
+        return gather.arrays | {results.MUTED_FIELD: muted_field}
+
+    def _doubts(self, estimates: SurveyEstimates, gather: Gather) -> np.ndarray:
+        receiver = estimates.receivers[gather.receiver]
+        doubts = receiver_doubts(receiver, estimates.applied.wiring, self.headings_are_given)
+        doubts |= tow_doubts(estimates, gather.receiver, gather.tow)
+        return doubts[gather.columns]
 
     def _modelled(self, name: str) -> dict[str, np.ndarray]:
         """Return the fitted earth's fields on each tow, where undoing a tilt needs them."""
+        estimates = self.estimates
+        if not needs_vertical_model(self.held, estimates.applied):
+            return {}
         by_frequencies: dict[tuple[float, ...], dict[str, np.ndarray]] = {}
-        courses = {}
-        for tow in self.stacked.tows:
-            fitted = FittedPassage.of(self.estimates, name, tow.name)
-            is_needed = needs_vertical_model(self.held(tow), self.estimates.applied)
-            if fitted and is_needed and name in tow.rows:
+        for tow in self.tows:
+            fitted = FittedPassage.of(estimates, name, tow.name)
+            if fitted and name in tow.rows:
                 track = tow.track_at(name)
                 geometry = with_windows(over_flat_seabed(track, self.stacked.places[name]), track)
                 if not self.stacked.estimates.applied.geometry:
                     geometry = fitted.moved(geometry, tow.course)
                 by_frequencies.setdefault(tuple(tow.frequency), {})[tow.name] = geometry
-                courses[tow.name] = tow.course
-                earth = fitted.seabed, fitted.sea
+                seabed, sea = fitted.seabed, fitted.sea
+        courses = {tow.name: tow.course for tow in self.tows}
         modelled: dict[str, np.ndarray] = {}
         for frequency, geometries in by_frequencies.items():
             tows = list(geometries.values()), [courses[tow_name] for tow_name in geometries]
-            fields = modelled_fields(*earth, *tows, np.array(frequency))
+            fields = modelled_fields(seabed, sea, *tows, np.array(frequency))
             modelled |= dict(zip(geometries, fields, strict=True))
         return modelled
 
 
-def moved_sources(variables: results.Variables, tow: TowEstimate, course: float) -> dict:
+def _count_by_field(gather: Gather, muted_field: np.ndarray | None = None) -> np.ndarray:
+    """Count the horizontal data of E and of H, with those that a mask has taken."""
+    is_there = np.isfinite(gather.field)
+    if muted_field is not None:
+        is_there |= np.isfinite(muted_field)
+    by_component = is_there.reshape(-1, len(gather.components)).sum(axis=0)
+    pairs = HORIZONTAL_PAIRS.values()
+    return np.array([by_component[np.isin(gather.components, pair)].sum() for pair in pairs])
+
+
+def selected(variables: results.Variables, kept: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    """Return small variables with only the labels that masks keep of some axes."""
+    chosen = {}
+    for key, (dimensions, values) in variables.items():
+        for axis, dimension in enumerate(dimensions):
+            if dimension in kept:
+                values = np.compress(kept[dimension], values, axis)
+        chosen[key] = (dimensions, values)
+    return chosen
+
+
+def turned_dips(x_dip: np.ndarray, y_dip: np.ndarray, turn: np.ndarray) -> tuple[Any, Any]:
+    """Return the dips of axes that are turned clockwise within their plane. All are in degrees."""
+    x_down, y_down = to_frame(np.sin(np.radians(x_dip)), np.sin(np.radians(y_dip)), turn)
+    return np.degrees(np.arcsin(x_down)), np.degrees(np.arcsin(y_down))
+
+
+def moved_sources(variables: results.Variables, tow: TowEstimate, course: float) -> dict[str, Any]:
     """Return a tow's corrected source coordinates, with the given ones beside them."""
     north, east = to_frame(tow.layback.value, tow.crossline_shift.value, -course)
-    shifts = {
-        "source_easting": east,
-        "source_northing": north,
-        "source_depth": tow.depth_shift.value,
-        "source_heading": tow.heading_bias.value,
-        "source_dip": tow.dip.value,
-    }
+    shifts = (east, north, tow.depth_shift.value, tow.heading_bias.value, tow.dip.value)
     dimensions, easting = variables["source_easting"]
     moved = {}
-    for key, shift in shifts.items():
+    for key, shift in zip(_SOURCE, shifts, strict=True):
         if key in variables:
             moved[f"given_{key}"] = variables[key]
         own_dimensions, values = variables.get(key, (dimensions, 0 * easting))
         values = values.astype(float) + shift
         moved[key] = (own_dimensions, wrap_heading(values) if key == "source_heading" else values)
     return moved
+
+
+def stated_sources(variables: results.Variables) -> dict[str, Any]:
+    """Return a tow's variables as they were before `moved_sources`."""
+    given = {f"given_{key}": key for key in _SOURCE}
+    kept = {key: variable for key, variable in variables.items() if key not in _SOURCE}
+    return {given.get(key, key): variable for key, variable in kept.items()}

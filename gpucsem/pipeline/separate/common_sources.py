@@ -8,7 +8,7 @@ import numpy as np
 
 from gpucsem.conventions import COMPLEX_NAN
 from gpucsem.earth import wire
-from gpucsem.flags import DOUBTFUL, DataFlag
+from gpucsem.flags import DataFlag
 from gpucsem.pipeline.separate.slab import ERRORS, SIGMAS, VERTICAL
 
 _SAME_PLACE = 0.5  # m
@@ -75,9 +75,7 @@ class CommonSources:
 
 
 _INPUT = ("field", "sigma", "flags")
-_PASSED_BACK = np.uint32(
-    DOUBTFUL | DataFlag.SHORT_OFFSET | DataFlag.GRID_EDGE | DataFlag.MOSTLY_ERROR
-)
+_PASSED_BACK = np.uint32(DataFlag.SHORT_OFFSET | DataFlag.GRID_EDGE | DataFlag.MOSTLY_ERROR)
 
 
 def _common_positions(positions: np.ndarray) -> np.ndarray:

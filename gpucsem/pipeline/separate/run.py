@@ -7,21 +7,18 @@ import numpy as np
 
 from gpucsem.config import Settings
 from gpucsem.conventions import COMPONENTS, skin_depth, to_frame
-from gpucsem.earth import wire
-from gpucsem.errors import InputError, SettingsError
+from gpucsem.earth.geometry import offset_of
+from gpucsem.errors import SettingsError
 from gpucsem.execution.runner import Runner, Work
-from gpucsem.flags import DOUBTFUL, DataFlag
+from gpucsem.flags import UNUSABLE, DataFlag
 from gpucsem.location import Location, PathOrUrl, concurrently
-from gpucsem.pipeline.background import chosen_input, find_background, level_geometry
-from gpucsem.pipeline.findings import warn_of_unapplied
-from gpucsem.pipeline.process.edits import require_applied
-from gpucsem.pipeline.screen_results import recall_warnings
+from gpucsem.pipeline.background import find_background, level_geometry
 from gpucsem.pipeline.separate.common_sources import CommonSources
 from gpucsem.pipeline.separate.slab import TYPES, Slab, Splitting
 from gpucsem.pipeline.separate.tow import AUTO, TowToSeparate
-from gpucsem.self_calibration.unapplied import notable_unapplied
+from gpucsem.pipeline.wavefield_input import WavefieldInput
+from gpucsem.screening import Screening
 from gpucsem.store import nodes, results
-from gpucsem.store.estimates import read_estimates
 from gpucsem.store.journal import Journal, Outcome
 from gpucsem.store.output import open_output
 from gpucsem.store.survey import digest
@@ -49,17 +46,14 @@ def run_separate(
     if method not in (AUTO, *METHODS) or side not in ("above", "below"):
         raise SettingsError(f"Choose a method from auto, {', '.join(METHODS)}, and above or below.")
     runner = Runner(settings, backend)
-    store = results.Results(source)
-    water = store.attributes["water_conductivity"]
-    seabed = settings.earth.seabed_conductivity
-    conductivity = water if side == "above" else seabed
+    given = WavefieldInput("separate", source, settings)
+    store, settings, screening = given.store, given.settings, given.screening
+    data, table = given.tows, given.table
+    water = store.water_conductivity
+    conductivity = water if side == "above" else settings.earth.seabed_conductivity
     if conductivity is None:
         raise SettingsError("--side below needs --set earth.seabed_conductivity=VALUE, in S/m.")
-    require_applied(settings, store.attributes, "separate")
-    if not store.tow_ids:
-        raise InputError(f"{store.root} has no tows.")
-    data, table = chosen_input(store, settings)
-    tows = {name: TowToSeparate(name, tow, table, method) for name, tow in data.items()}
+    tows = {name: TowToSeparate(name, tow, table, method, screening) for name, tow in data.items()}
     used = {"method": method, "side": side, "conductivity": conductivity}
     excludes = settings.input.exclude_receivers or settings.input.exclude_tows
     sections = ["separate", "input"] if excludes else ["separate"]
@@ -69,26 +63,23 @@ def run_separate(
             return
         output.start("results", job, overwrite, __version__)
         store.copy_tables(output.build, table["receiver"].values.tolist())
-        recall_warnings(store)
-        highest = max(float(tow["frequency"].max()) for tow in data.values())
-        unapplied = notable_unapplied(read_estimates(store), highest)
-        warn_of_unapplied(store, unapplied, "The separated fields carry those errors.")
-        with runner.started(output.journal, store.root):
+        given.recall_findings("The separated fields carry those errors.")
+        with store.state.kept(), runner.started(output.journal, store.root):
             background = find_background(data, table, water, 1.0, runner)
             if not background.is_fitted:
-                log.warning(
+                text = (
                     "No layered earth explains the data near the antenna, so there is no reference "
                     "field, and up_error is a rough guess. Check the antenna's depth and heading."
                 )
+                screening.warn("separate", "", text)
             draws = settings.separate.noise_draws
             splitting = Splitting(conductivity, water, background, draws, runner.backend)
             n_value = sum(tow["field"].size for tow in data.values())
             runner.expect(Work(_SECONDS_A_VALUE * n_value, _SERIAL))
             if method == AUTO:
                 _choose_methods(tows, splitting, runner)
-            _split_tows(_Writer(tows, splitting, output.build, output.journal), runner)
-        kept = store.passed_on(f"gpucsem {__version__} separate {store.root}")
-        output.commit("results", kept | {"separation": used, "job": job})
+            _split_tows(_Writer(tows, splitting, output.build, output.journal), runner, screening)
+        given.commit(output, job, {"separation": used})
 
 
 def _separated(tow: TowToSeparate, sources: slice, splitting: Splitting) -> dict[str, np.ndarray]:
@@ -96,6 +87,9 @@ def _separated(tow: TowToSeparate, sources: slice, splitting: Splitting) -> dict
     data = tow.data.isel(source=sources)
     frequency = tow.data["frequency"].values
     block = results.read_arrays(data, f"Tow {tow.name}")
+    if results.MUTED_FIELD in data:
+        with results.naming_damage(f"Tow {tow.name}"):
+            block[results.MUTED_FIELD] = data[results.MUTED_FIELD].values
     geometry = level_geometry(tow.data, tow.table, sources)
     slab = Slab(tow, block, geometry, splitting)
     if not (tow.has_own_sources and tow.mixes_receivers):
@@ -160,7 +154,7 @@ class _Trial:
             common = _common_sources(tow, geometry)
             block = common.gather(results.read_arrays(data, f"Tow {name}"))
             geometry = common.geometry
-        offset = np.hypot(geometry[..., wire.NORTH], geometry[..., wire.EAST])
+        offset = offset_of(geometry)
         # The sources nearest to the receivers, among which aliasing is at its worst.
         ranked = np.argsort(np.nan_to_num(offset, nan=1e9).mean(axis=0), kind="stable")
         sources = np.sort(
@@ -206,8 +200,9 @@ class _Writer:
         variables = results.small_variables(tow.data)
         variables["component"] = (["component"], tow.components)
         attributes = tow.data.attrs | {"methods": tow.methods}
+        types = TYPES | ({results.MUTED_FIELD: complex} if results.MUTED_FIELD in tow.data else {})
         self.journal.check()
-        results.create_slabbed_tow(self.root, name, variables, attributes, TYPES, tow.slab)
+        results.create_slabbed_tow(self.root, name, variables, attributes, types, tow.slab)
 
     def split(self, name: str, start: int) -> Outcome:
         tow = self.tows[name]
@@ -218,12 +213,14 @@ class _Writer:
         results.write_slab(self.root, name, start, slab)
         ex_flags = arrays["flags"][..., 0][np.isfinite(arrays["up"][..., 0])]
         ex_flags = ex_flags[ex_flags & int(DataFlag.SHORT_OFFSET) == 0]
-        doubtful = np.count_nonzero(slab["flags"] & int(DOUBTFUL))
+        doubtful = np.count_nonzero(
+            np.isfinite(slab["field"]) & (slab["flags"] & int(UNUSABLE) > 0)
+        )
         mostly_error = np.count_nonzero(ex_flags & int(DataFlag.MOSTLY_ERROR))
         return {"counts": [doubtful, mostly_error, len(ex_flags)]}
 
 
-def _split_tows(writer: _Writer, runner: Runner) -> None:
+def _split_tows(writer: _Writer, runner: Runner, screening: Screening) -> None:
     runner.run("Prepared", writer.prepare, [(name,) for name in writer.tows])
     slabs = [
         (name, start)
@@ -234,14 +231,15 @@ def _split_tows(writer: _Writer, runner: Runner) -> None:
     counts = concurrently(lambda s: runner.outcome("Separated", *s)["counts"], slabs, writer.root)
     doubtful, mostly_error, judged = np.sum(counts, axis=0)
     if doubtful:
-        log.warning(
-            "%d data are flagged as doubtful. They enter no other receiver's fields, and their "
-            "own up and down are missing, or flagged alike.",
-            doubtful,
+        text = (
+            f"{doubtful} data are flagged as doubtful or clipped. They enter no separated field, "
+            "so up and down are missing at their stacks."
         )
+        screening.warn("separate", "", text)
     if mostly_error:
-        log.log(
-            logging.WARNING if mostly_error > judged / 2 else logging.INFO,
-            "Past short offsets, %.0f %% of the upgoing Ex is mostly error, and flagged so.",
-            100 * mostly_error / judged,
+        text = (
+            f"Past short offsets, {100 * mostly_error / judged:.0f} % of the upgoing Ex is mostly "
+            "error, and flagged so."
         )
+        tell = screening.warn if mostly_error > judged / 2 else screening.note
+        tell("separate", "", text)

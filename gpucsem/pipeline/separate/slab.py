@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpucsem.backend import Backend, to_host
-from gpucsem.conventions import COMPLEX_NAN, COMPONENTS, EZ, HZ, Array
-from gpucsem.earth import wire
+from gpucsem.conventions import COMPLEX_NAN, COMPONENTS, EX, EY, EZ, HX, HY, HZ, Array
+from gpucsem.data.gather import usable
 from gpucsem.earth.fields import layered_fields
+from gpucsem.earth.geometry import offset_of
 from gpucsem.earth.layered import HORIZONTAL
-from gpucsem.flags import DOUBTFUL, MOSTLY_ERROR_SHARE, DataFlag
+from gpucsem.flags import MOSTLY_ERROR_SHARE, DataFlag
 from gpucsem.pipeline.separate.tow import TowToSeparate
+from gpucsem.store.results import MUTED_FIELD
 from gpucsem.wavefield import dry_run
 from gpucsem.wavefield.background import Background
 from gpucsem.wavefield.layout import covers_area
@@ -27,7 +29,7 @@ TYPES = {
     "flags": np.uint32,
 }
 
-_UNTRUSTED = np.uint32(DOUBTFUL)
+_PLANE_WAVE_PARTNER = [HY, HX, EZ, EY, EX, HZ]  # the other component in each one's parts
 _BATCH_BYTES, _BYTES_PER_DATUM = 2**28, 4000  # the latter for a receiver and source, with copies
 _SHORT_OFFSET = 6  # skin depths
 _GAIN_DRAWS = 8
@@ -62,13 +64,15 @@ class Slab:
     ) -> None:
         self.tow, self.geometry, self.splitting = tow, geometry, splitting
         self.xp = splitting.backend.xp
-        self.offset = np.hypot(geometry[..., wire.NORTH], geometry[..., wire.EAST])
+        self.offset = offset_of(geometry)
         shape = (*block["field"].shape[:3], len(COMPONENTS))
         self.out = {name: np.full(shape, COMPLEX_NAN) for name in PARTS}
         self.out |= {name: np.full(shape, np.nan) for name in (*SIGMAS, *ERRORS)}
         self.out["flags"] = np.full(shape, DataFlag.NOT_RECORDED, np.uint32)
         columns = [COMPONENTS.index(name) for name in tow.recorded]
-        for name in ("field", "sigma", "flags"):
+        if MUTED_FIELD in block:
+            self.out[MUTED_FIELD] = np.full(shape, COMPLEX_NAN)
+        for name in block.keys() & self.out.keys():
             self.out[name][..., columns] = block[name]
         self._separators: dict[tuple[str, bytes], tuple[Separator, Separator] | None] = {}
 
@@ -78,24 +82,24 @@ class Slab:
             conductivities = self.splitting.conductivity, self.splitting.water_conductivity
             medium = Medium(float(frequency[f]), *conductivities)
             out = {name: array[:, :, f] for name, array in self.out.items()}
-            for separators, at in self._batches(method, self._usable(method, out)):
-                self._split(separators, medium, out, at)
+            fields = self._usable_fields(method, out)
+            is_whole = np.isfinite(fields[..., HORIZONTAL]).all(axis=-1)
+            is_whole &= np.isfinite(self.offset) & self.tow.placed[:, None]
+            for separators, at in self._batches(method, is_whole):
+                self._split(separators, medium, fields[at], out, at)
             self._flag(method, medium, out)
         return self.out
 
-    def _usable(self, method: str, out: dict[str, np.ndarray]) -> np.ndarray:
-        """Pass doubts on, and tell which (receiver, source) can be separated."""
-        usable = np.isfinite(out["field"][..., HORIZONTAL]).all(axis=-1)
-        usable &= np.isfinite(self.offset) & self.tow.placed[:, None]
-        # E and H mix, so a doubt of any horizontal component is one of all that is separated.
-        doubts = np.bitwise_or.reduce(out["flags"][..., HORIZONTAL] & _UNTRUSTED, axis=-1)
-        if PROPERTIES[method].passes:
-            usable &= doubts == 0  # or it would spoil its neighbours
-            for column in VERTICAL:  # A doubted Ez or Hz is derived, as an unrecorded one is.
-                is_doubted = out["flags"][..., column] & _UNTRUSTED > 0
-                out["field"][is_doubted & (doubts == 0), column] = COMPLEX_NAN
-        out["flags"] |= doubts[..., None]
-        return usable
+    def _usable_fields(self, method: str, out: dict[str, np.ndarray]) -> np.ndarray:
+        """Return the fields to separate. An unusable Ez or Hz is derived, as an unrecorded one is.
+
+        The plane wave keeps Ex and Hy apart from Ey and Hx. So a mask of one pair leaves the other
+        as it was, with errors to which the masked values still add.
+        """
+        fields = out["field"]
+        if MUTED_FIELD in out and not PROPERTIES[method].passes:
+            fields = np.where(np.isnan(fields), out[MUTED_FIELD], fields)
+        return usable(fields, out["flags"])
 
     def _flag(self, method: str, medium: Medium, out: dict[str, np.ndarray]) -> None:
         flags = out["flags"]
@@ -105,18 +109,21 @@ class Slab:
         if PROPERTIES[method].passes:
             flags[self.tow.near_edge()] |= int(DataFlag.GRID_EDGE)
         else:
+            is_missing = np.isnan(out["field"])
+            is_missing |= is_missing[..., _PLANE_WAVE_PARTNER]
+            is_missing[..., VERTICAL] = True
             for name in (*PARTS[1:], *SIGMAS[1:], *ERRORS):
-                out[name][..., VERTICAL] *= np.nan
+                out[name][is_missing] *= np.nan
         flags[np.isnan(out["up"])] |= int(DataFlag.NOT_SEPARATED)
         is_mostly_error = np.sqrt(2) * out["up_error"] > MOSTLY_ERROR_SHARE * np.abs(out["up"])
         flags[is_mostly_error & ~is_short[..., None]] |= int(DataFlag.MOSTLY_ERROR)
 
     def _batches(
-        self, method: str, usable: np.ndarray
+        self, method: str, is_whole: np.ndarray
     ) -> Iterator[tuple[tuple[Separator, Separator], tuple]]:
         """Yield the indices of data that can go through one separator together."""
         if not PROPERTIES[method].passes:  # where receivers do not mix, and gaps do not matter
-            receivers, sources = np.nonzero(usable)
+            receivers, sources = np.nonzero(is_whole)
             size = self._batch_size(1)
             separators = self._separator(method, self.tow.placed)
             for start in range(0, len(sources), size):
@@ -126,8 +133,8 @@ class Slab:
                     (receivers[None, start:][:, :size], sources[None, start:][:, :size]),
                 )
             return
-        patterns, labels = np.unique(usable.T, axis=0, return_inverse=True)
-        size = self._batch_size(len(usable))
+        patterns, labels = np.unique(is_whole.T, axis=0, return_inverse=True)
+        size = self._batch_size(len(is_whole))
         for label, present in enumerate(patterns):
             separators = self._separator(method, present)
             if separators:
@@ -159,13 +166,14 @@ class Slab:
         self,
         separators: tuple[Separator, Separator],
         medium: Medium,
+        field: np.ndarray,
         out: dict[str, np.ndarray],
         at: tuple,
     ) -> None:
         xp, background = self.xp, self.splitting.background
-        field, sigma = out["field"][at], out["sigma"][at]
         missing = ~np.isfinite(field)
-        field[missing], sigma[missing] = 0, 0
+        field = np.where(missing, 0, field)
+        sigma = np.where(missing | np.isnan(out["field"][at]), 0, out["sigma"][at])
         is_unrated = np.isnan(sigma).any(axis=-1, keepdims=True)
         actual, level = (_Operator(each, medium, missing, self.offset[at]) for each in separators)
         mixes = bool(separators[0].properties.passes)

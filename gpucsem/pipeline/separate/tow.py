@@ -1,18 +1,16 @@
 """One tow's layout, and the methods of separation that it allows."""
 
-import logging
-
 import numpy as np
 import xarray as xr
 
 from gpucsem.conventions import COMPONENTS, to_frame
+from gpucsem.data.findings import about_tow
 from gpucsem.errors import InputError
 from gpucsem.pipeline.background import HORIZONTAL_NAMES
+from gpucsem.screening import Screening
 from gpucsem.store import results
 from gpucsem.wavefield.layout import find_layout
 from gpucsem.wavefield.separation import PROPERTIES, require_support, supported_methods
-
-log = logging.getLogger(__name__)
 
 AUTO = "auto"
 _UNEVEN = 0.02  # relief over the array's size, beyond which the seabed is not level
@@ -32,7 +30,9 @@ class TowToSeparate:
         The receivers with a position. `layout` and `depth` are of these alone.
     """
 
-    def __init__(self, name: str, data: xr.Dataset, table: xr.Dataset, method: str) -> None:
+    def __init__(
+        self, name: str, data: xr.Dataset, table: xr.Dataset, method: str, screening: Screening
+    ) -> None:
         self.name, self.data, self.table = name, data, table
         if data.attrs["frame"] != "tow":
             raise InputError(f"Tow {name} is not oriented yet. Run gpucsem process on it first.")
@@ -70,9 +70,8 @@ class TowToSeparate:
                 and PROPERTIES[method].passes
                 and not PROPERTIES[method].follows_seabed
             ):
-                log.warning(
-                    "Tow %s: %s assumes a level seabed; stratton-chu does not.", name, method
-                )
+                text = f"{method} assumes a level seabed; stratton-chu does not."
+                screening.warn("separate", about_tow(name), text)
         self.methods = self.candidates[:1] * data.sizes["frequency"]
 
     @property
