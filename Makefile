@@ -1,10 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs benchmark
+.PHONY: demo quick test lint docs benchmark
 
 demo: .venv/.runtime
 	$(BIN)/gpucsem demo demo
+
+# By file, as some of the others import what only the extra [test] installs.
+quick: .venv/.quick
+	$(BIN)/pytest $(shell grep -rl --include='*.py' '^pytestmark = pytest.mark.quick' tests) $(ARGS)
 
 test: .venv/.test
 	$(BIN)/pytest -n auto --dist loadfile $(ARGS)
@@ -29,7 +33,11 @@ $(BIN)/python:
 
 .venv/.test: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable ".[test]"
-	touch $@ .venv/.runtime .venv/.docs
+	touch $@ .venv/.runtime .venv/.docs .venv/.quick
+
+.venv/.quick: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[quick]"
+	touch $@ .venv/.runtime
 
 .venv/.docs: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable ".[docs]"

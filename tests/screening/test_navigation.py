@@ -14,6 +14,8 @@ from gpucsem.screening import Screening
 from gpucsem.screening.layout import screen_crs, screen_places
 from gpucsem.screening.track import screen_navigation
 
+pytestmark = pytest.mark.quick
+
 START = 1.78e9
 
 
@@ -252,3 +254,10 @@ def test_the_scale_of_the_grid(crs, easting, northing, words):
     screen_crs(crs, np.array([easting]), np.array([northing]), screening)
     assert [words in own.text for own in screening.refusals] == [True] * bool(words)
     assert screening.findings == screening.refusals
+
+
+@pytest.mark.parametrize(("turn", "words"), [(7, "7.0° to starboard"), (-4, "4.0° to port")])
+def test_an_antenna_that_points_clockwise_of_its_course_feathers_to_starboard(turn, words):
+    screening = Screening(quiet=True)
+    screen_navigation(tow() | {"heading": np.full(600, 63.0 + turn)}, "Tow L", screening)
+    assert [finding.text for finding in screening.findings] == [f"the antenna feathers {words}."]
