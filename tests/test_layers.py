@@ -55,6 +55,14 @@ def test_no_import_runs_up_the_documented_order():
                 assert depth.get(name, basics) >= depth.get(importer, basics), f"{file}: {name}"
 
 
+def test_no_command_imports_the_internals_of_another():
+    commands = {file.parent.name for file in PACKAGE.glob("pipeline/*/__init__.py")}
+    for file in PACKAGE.rglob("*.py"):
+        own = file.parent.name if file.parent.parent.name == "pipeline" else None
+        inside = re.findall(r"^\s*from gpucsem\.pipeline\.(\w+)\.", file.read_text(), re.MULTILINE)
+        assert not set(inside) & commands - {own}, file
+
+
 def test_the_command_line_imports_nothing_heavy():
     probe = "import sys, gpucsem.cli; print(*{'numpy', 'zarr', 'fsspec'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", probe], text=True).strip() == ""

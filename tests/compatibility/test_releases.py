@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
 
 import gpucsem
 from tests.compatibility import record
@@ -112,7 +113,7 @@ def test_its_survey_and_its_stacks_give_its_results_again(release, name, tmp_pat
     assert turn_between(now["receivers/heading"], before["receivers/heading"].values).max() < 0.5
     near = offsets(before, "L1", "B") < 2000
     ex = [tree["tows/L1/field"].sel(receiver="B", component="Ex")[near] for tree in (now, before)]
-    np.testing.assert_allclose(*ex, rtol=0.01)
+    assert_allclose(*ex, rtol=0.01)
 
 
 def test_its_results_go_through_the_later_commands(release, tmp_path):
@@ -122,7 +123,27 @@ def test_its_results_go_through_the_later_commands(release, tmp_path):
     now = gpucsem.separate(
         release / "data/results.zarr", tmp_path / "separated", method="plane-wave"
     )
-    np.testing.assert_allclose(now["tows/L1/up"], before["tows/L1/up"], rtol=1e-9)
+    assert_allclose(now["tows/L1/up"], before["tows/L1/up"], rtol=1e-9)
+
+
+@pytest.mark.parametrize("release", ["0.3.0"], indirect=True)
+def test_its_results_are_corrected_once_and_edited_as_new_ones_are(release, tmp_path):
+    def field(name):
+        return gpucsem.open_results(release / f"data/{name}.zarr")["tows/L1/field"]
+
+    def process(name, settings):
+        source = release / f"data/{name}.zarr"
+        return gpucsem.process(source, tmp_path / name, settings, correct=True)
+
+    for name in ("results", "tilted"):
+        assert_allclose(process(name, {})["tows/L1/field"], field("corrected"), rtol=0.005)
+    mute = {"receiver": "A", "component": "Ex"}
+    muted = process("corrected", {"edits": [mute]})["tows/L1/field"]
+    assert muted.sel(mute).isnull().all()
+    assert_allclose(muted.sel(receiver="B"), field("corrected").sel(receiver="B"), rtol=1e-12)
+    edited = process("edited", {})
+    assert edited["receivers/heading"].sel(receiver="B") == 215
+    assert_array_equal(edited["tows/L1/field"].isnull(), field("edited").isnull())
 
 
 def test_its_queue_is_served_and_its_unfinished_job_resumed(release, offered):
