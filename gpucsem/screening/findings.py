@@ -25,6 +25,7 @@ class Screening:
         self.skip, self.quiet = list(skip), quiet
         self.findings: list[Finding] = []
         self._errors: list[Exception] = []
+        self._told: set[Finding] = set()
         self._logged: Counter[tuple[str, str]] = Counter()
 
     def aside(self) -> "Screening":
@@ -36,9 +37,23 @@ class Screening:
         self._errors += other._errors
 
     def recall(self, findings: Iterable[Finding]) -> None:
-        """Take up findings that were made earlier, and that nothing now overrules."""
-        for finding in findings:
-            self._add(finding)
+        """Take up findings that were made earlier, and that nothing now overrules.
+
+        Warnings are logged last, where no note can bury them or read as a part of one.
+        """
+        recalled = list(findings)
+        self.keep(recalled)
+        for finding in sorted(recalled, key=lambda finding: finding.level != NOTE):
+            self._tell(finding)
+
+    def keep(self, findings: Iterable[Finding]) -> None:
+        """Take up findings, and leave it to a later `recall` to log them."""
+        self.findings[:] = dict.fromkeys([*self.findings, *findings])
+
+    def overhear(self, finding: Finding) -> None:
+        """Take up a finding that is in the log already."""
+        self.findings.append(finding)
+        self._told.add(finding)
 
     def applies(self, check: str, subject: str = "") -> bool:
         """Tell whether a check is in force for a subject."""
@@ -110,11 +125,14 @@ class Screening:
         raise ScreeningError("\n".join(lines), refusals)
 
     def _add(self, finding: Finding) -> None:
-        if finding in self.findings:
+        if finding not in self.findings:
+            self.findings.append(finding)
+            self._tell(finding)
+
+    def _tell(self, finding: Finding) -> None:
+        if self.quiet or finding.level == REFUSAL or finding in self._told:
             return
-        self.findings.append(finding)
-        if self.quiet or finding.level == REFUSAL:
-            return
+        self._told.add(finding)
         level = logging.WARNING if finding.level == WARNING else logging.INFO
         kind = (finding.level, finding.check)
         self._logged[kind] += 1
@@ -132,7 +150,7 @@ class _ReadersWarnings(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         if record.thread == self.thread and record.name != log.name:
-            self.screening.findings.append(Finding(WARNING, "input", "", record.getMessage()))
+            self.screening.overhear(Finding(WARNING, "input", "", record.getMessage()))
             record.is_listed_later = self.screening.quiet
 
 

@@ -34,7 +34,7 @@ def screening_for(survey: Survey, settings: Settings, quiet: bool = False) -> Sc
     screening = Screening(
         [*(survey.attributes.screening_skip or ()), *settings.screening.skip], quiet
     )
-    screening.recall(finding for finding in survey.findings if finding.check == "input")
+    screening.keep(finding for finding in survey.findings if finding.check == "input")
     return screening
 
 
