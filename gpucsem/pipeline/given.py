@@ -47,8 +47,11 @@ def as_subset(
     from gpucsem.store.trees import write_tree
 
     origins = origins_of(source)
-    for origin in origins if out is not None else ():
-        refuse_overlap(Location(out or ""), origin.root)
+    roots = [origin.root for origin in origins]
+    if not roots and "source" in source.encoding:  # where plain xarray has opened it
+        roots = [Location(source.encoding["source"])]
+    for root in roots if out is not None else ():
+        refuse_overlap(Location(out or ""), root)
     subset = subset_in(source, origins[0]) if len(origins) == 1 else None
     if subset == WHOLE or (subset and not whole_only):
         yield origins[0].root, subset

@@ -1,9 +1,11 @@
 """A tree knows the state of the store that it came from, and whether it has been changed."""
 
 import shutil
+from functools import partial
 
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_array_equal
 
 import gpucsem
@@ -103,10 +105,11 @@ def test_a_replaced_store_is_never_mixed_with_the_old_one(survey, store, tmp_pat
 
 
 @pytest.mark.parametrize("command", [gpucsem.process, gpucsem.separate])
-def test_a_subset_is_not_written_over_its_store(store, tmp_path, command):
+@pytest.mark.parametrize("opened", [gpucsem.open_results, partial(xr.open_datatree, engine="zarr")])
+def test_a_subset_is_not_written_over_its_store(store, tmp_path, command, opened):
     copy = shutil.copytree(store, tmp_path / "results.zarr")
     with pytest.raises(InputError, match="overlap"):
-        command(gpucsem.open_results(copy).sel(receiver=["B"]), copy, overwrite=True)
+        command(opened(copy).sel(receiver=["B"]), copy, overwrite=True)
     assert_array_equal(on_l1(gpucsem.open_results(copy)), on_l1(gpucsem.open_results(store)))
 
 
