@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 from pathlib import Path
@@ -13,6 +14,7 @@ from tests.rig.processes import QUICK
 from tests.support import scenario
 
 os.environ["MPLBACKEND"] = "agg"
+gc.set_threshold(20_000)  # opening a store makes many small objects, and little cyclic garbage
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 
