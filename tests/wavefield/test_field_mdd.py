@@ -78,6 +78,12 @@ def test_a_line_is_exported_and_reported(one_line, tmp_path):
     assert "data:image/png" in (tmp_path / "page.html").read_text()
 
 
+def test_a_selection_of_a_response_is_what_is_exported(one_line, tmp_path):
+    _, tree = one_line
+    gpucsem.export("csv", tree.sel(receiver=["R001"]), tmp_path / "one.csv")
+    assert set(pd.read_csv(tmp_path / "one.csv")["receiver"]) == {"R001"}
+
+
 def test_each_row_of_a_grid_is_a_line(tmp_path):
     places = np.concatenate([3 * ROW[3:5], 3 * ROW[3:5] + 2000j])
     field_survey(tmp_path / "in", places, [0, 2000], 10000, step=150)

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpucsem.conventions import COMPLEX_NAN
 from gpucsem.data.findings import Finding
-from gpucsem.data.labels import WHOLE
+from gpucsem.data.labels import Subset
 from gpucsem.flags import flag_names
 from gpucsem.pipeline.decisions import unused
 from gpucsem.pipeline.export.selection import (
@@ -32,21 +32,22 @@ _USED = {
 
 
 def chosen_reflection(
-    reflection: "xr.Dataset", table: "xr.Dataset", options: ExportSettings
+    reflection: "xr.Dataset", table: "xr.Dataset", options: ExportSettings, subset: Subset
 ) -> tuple["xr.Dataset", dict[str, int]]:
     """Return the chosen receivers, frequencies and components, and the counts of the data.
 
     Values that the other options leave out are NaN. `table` has the receivers' places.
     """
-    receivers = chosen(options.receivers, reflection["receiver"].values.tolist(), "receiver")
-    frequency = chosen_frequencies(options, reflection["frequency"].values, WHOLE)
+    ids = reflection["receiver"].values.tolist()
+    receivers = chosen(options.receivers, ids, "receiver", subset.receivers)
+    frequency = chosen_frequencies(options, reflection["frequency"].values, subset)
     reflection = reflection.sel(receiver=receivers, frequency=frequency)
     if "passage" in reflection.dims:
         is_chosen = [name in receivers for name in reflection["passage_receiver"].values.tolist()]
         reflection = reflection.isel(passage=is_chosen)
     if "component" in reflection.dims:
         known = reflection["component"].values.tolist()
-        reflection = reflection.sel(component=chosen_components(options, known, WHOLE))
+        reflection = reflection.sel(component=chosen_components(options, known, subset))
 
     east, north = (
         table[key].sel(receiver=receivers)

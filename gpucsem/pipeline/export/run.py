@@ -54,7 +54,7 @@ def run_export(
     screening.conclude()
     about = Provenance(str(store.attributes.get("name") or ""), crs, store.water_conductivity)
     if not store.tow_ids:
-        return _export_reflection(kind, store, out, about, options, screening)
+        return _export_reflection(kind, store, out, about, options, screening, subset)
     for_inversion = kind in _FOR_INVERSION
     if options.part != "field":
         tell = screening.warn if for_inversion else screening.note
@@ -202,13 +202,14 @@ def _export_reflection(
     about: Provenance,
     options: ExportSettings,
     screening: Screening,
+    subset: Subset,
 ) -> dict[str, int]:
     tree = store.tree()
     if "reflection" not in tree or kind not in ("netcdf", "csv"):
         raise InputError(f"{store.root} has no tows. Only netcdf and csv can hold what mdd gives.")
     whole = tree["reflection"].to_dataset()
     screening.recall(unused_options(whole, options))
-    reflection, counts = chosen_reflection(whole, tree["receivers"].to_dataset(), options)
+    reflection, counts = chosen_reflection(whole, tree["receivers"].to_dataset(), options, subset)
     with out.create() as path:
         if kind == "csv":
             spreadsheet.write_reflection_csv(path, reflection)
