@@ -5,7 +5,7 @@ docs/api.md says what all of them take, and what their examples assume.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -474,6 +474,7 @@ def ingest_emgs(
     crs: str | None = None,
     overwrite: bool = False,
     settings: SettingsLike = None,
+    water_profile: PathOrUrl | None = None,
 ) -> xr.DataTree:
     """Import EMGS netCDF files as results that `process` can orient.
 
@@ -489,6 +490,8 @@ def ingest_emgs(
         Replace the import of other files.
     settings : optional
         Only those under `screening` matter.
+    water_profile : path or URL, optional
+        A table of the water's conductivity against depth, in place of the files' one value.
 
     Returns
     -------
@@ -509,7 +512,7 @@ def ingest_emgs(
     """
     from gpucsem.pipeline import ingest
 
-    ingest.ingest_emgs(_listed(files), results, crs, overwrite, _overruled(settings))
+    ingest.ingest_emgs(_listed(files), results, crs, overwrite, _overruled(settings), water_profile)
     return open_results(results)
 
 
@@ -614,6 +617,7 @@ def ingest_mare2dem(
     encoding: str | None = None,
     overwrite: bool = False,
     settings: SettingsLike = None,
+    water_profile: PathOrUrl | None = None,
 ) -> xr.DataTree:
     """Import a MARE2DEM data or response file as results.
 
@@ -635,6 +639,8 @@ def ingest_mare2dem(
         Replace the import of another file.
     settings : optional
         Only those under `screening` matter.
+    water_profile : path or URL, optional
+        A table of the water's conductivity against depth.
 
     Returns
     -------
@@ -656,7 +662,7 @@ def ingest_mare2dem(
     from gpucsem.pipeline import ingest
 
     options = (crs, water_conductivity, column, encoding, overwrite, _overruled(settings))
-    ingest.ingest_mare2dem(file, results, *options)
+    ingest.ingest_mare2dem(file, results, *options, water_profile)
     return open_results(results)
 
 
@@ -674,6 +680,7 @@ def build_survey(
     name: str = "",
     overwrite: bool = False,
     settings: SettingsLike = None,
+    water_profile: Mapping[str, Any] | None = None,
 ) -> AbstractContextManager[SurveyBuilder]:
     """Open a survey to add receivers and tows to. It is finished when the `with` block ends.
 
@@ -682,7 +689,7 @@ def build_survey(
     survey : path or URL
         The store to write.
     water_conductivity : float
-        In S/m.
+        At the seabed, in S/m.
     crs : str, optional
         The projected CRS of the positions.
     name : str
@@ -691,6 +698,8 @@ def build_survey(
         Replace a survey that is there.
     settings : optional
         Only those under `screening` matter.
+    water_profile : mapping, optional
+        Arrays `depth` in m, from the top down, and `conductivity` in S/m.
 
     Returns
     -------
@@ -717,7 +726,7 @@ def build_survey(
     """
     from gpucsem.store.builder import building, root_attributes
 
-    attributes = root_attributes(name, crs, water_conductivity, _overruled(settings))
+    attributes = root_attributes(name, crs, water_conductivity, _overruled(settings), water_profile)
     return building(survey, attributes, overwrite)
 
 

@@ -10,9 +10,12 @@ from typing import Any
 import numpy as np
 
 from gpucsem.backend import Backend, to_host
+from gpucsem.data.water import Water
+from gpucsem.earth import wire
 from gpucsem.earth.admittance import Layers, seabed_admittance
 from gpucsem.earth.hankel import radial_grid
-from gpucsem.earth.tables import Sea, dipole_tables, table_heights
+from gpucsem.earth.sea import Sea
+from gpucsem.earth.tables import dipole_tables, table_heights
 from gpucsem.earth.wire import Antennas, wire_response
 from gpucsem.orientation.gamma import gamma_grid
 from gpucsem.spectra.periods import Periods
@@ -123,9 +126,10 @@ def _wire(backend: Backend, scale: int) -> list[np.ndarray]:
     random = np.random.default_rng(6)
     count = 23 * scale
     xp = backend.xp
-    low = [-1, -1, 25, 0, -0.1, 0, -90, -90]
-    high = [1, 1, 40, 6.3, 0.1, 300, 90, 90]
-    geometry = random.uniform(low, high, (count, 8))
+    low = [-1, -1, 25, 0, -0.1, 0, 0, -90, -90]
+    high = [1, 1, 40, 6.3, 0.1, 300, 0.03, 90, 90]
+    geometry = random.uniform(low, high, (count, wire.N_COLUMN))
+    geometry[:, wire.SAG] *= geometry[:, wire.LENGTH]
     geometry[:, :2] *= np.geomspace(1, 1500, count)[:, None]
     geometry[::2, -2:] = 0
     antennas = Antennas.planned(geometry, np.arange(count) % 2)
@@ -135,7 +139,8 @@ def _wire(backend: Backend, scale: int) -> list[np.ndarray]:
     frequency = xp.asarray([[0.25, 0.75, 1.25]] * 2)
     found = seabed_admittance(Layers(*map(xp.asarray, earths)), kappa, frequency, derivatives=True)
     heights = xp.asarray(table_heights(np.full(2, 10.0), np.full(2, 55.0)))
-    sea = Sea(xp.asarray([3.3, 4.4]), xp.asarray([900.0, 110.0]), kappa, frequency, heights)
+    water, thickness = Water((4.8, 4.1, 3.3), (0.0, 80.0, 200.0)).column(np.array([900.0, 110.0]))
+    sea = Sea(xp.asarray(water), xp.asarray(thickness), kappa, frequency, heights)
     changes = [found.by_conductivity[0], found.by_anisotropy, found.by_thickness[0]]
     cubed = (geometry[:, :3] ** 2).sum(axis=1)[:, None, None, None] ** 1.5
     return [

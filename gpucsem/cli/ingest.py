@@ -9,6 +9,10 @@ from gpucsem.cli.options import Crs, Overrides, Overwrite, Store, settings_of
 
 app = typer.Typer(no_args_is_help=True, help="Import files of other formats.")
 
+WaterProfile = Annotated[
+    str | None, typer.Option(metavar="TABLE", help="A cast, with depth and conductivity.")
+]
+
 
 @app.command()
 def emgs(
@@ -17,10 +21,13 @@ def emgs(
     crs: Crs = None,
     overrides: Overrides = None,
     overwrite: Overwrite = False,
+    water_profile: WaterProfile = None,
 ) -> None:
     """Import EMGS responses, for `process` to orient."""
     settings = settings_of(None, overrides)
-    gpucsem.ingest_emgs(files, results, crs=crs, overwrite=overwrite, settings=settings)
+    gpucsem.ingest_emgs(
+        files, results, crs=crs, overwrite=overwrite, settings=settings, water_profile=water_profile
+    )
 
 
 @app.command()
@@ -86,6 +93,7 @@ def mare2dem(
     encoding: Annotated[str | None, typer.Option(help="Of names that are not UTF-8.")] = None,
     overrides: Overrides = None,
     overwrite: Overwrite = False,
+    water_profile: WaterProfile = None,
 ) -> None:
     """Import a MARE2DEM data or response file, in either phase convention."""
     gpucsem.ingest_mare2dem(
@@ -97,4 +105,5 @@ def mare2dem(
         encoding=encoding,
         overwrite=overwrite,
         settings=settings_of(None, overrides),
+        water_profile=water_profile,
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpucsem.conventions import COMPLEX_NAN, COMPONENTS
 from gpucsem.data.track import Place, Track
+from gpucsem.data.water import Water
 from gpucsem.flags import UNUSABLE, DataFlag
 
 ARRAYS: dict[str, tuple[Any, Any]] = {
@@ -75,8 +76,8 @@ class Gather(Responses):
         Of the data's x axis, in degrees. It is NaN in the frame of a receiver not yet oriented.
     dips : (float, float), or None
         Of its x and y axes, in degrees downward, where an imported file states them.
-    water_conductivity : float
-        As stated, in S/m.
+    water : Water
+        The one that goes with the depths.
     frequency : (n_frequency,)
         In Hz.
     current, current_phase : (n_source, n_frequency), or None
@@ -90,7 +91,7 @@ class Gather(Responses):
     place: Place
     heading: float
     dips: tuple[float, float] | None = None
-    water_conductivity: float
+    water: Water
     track: Track
     frequency: np.ndarray
     components: Sequence[str]

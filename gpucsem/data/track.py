@@ -9,7 +9,7 @@ import numpy as np
 
 from gpucsem.conventions import signed_offset
 
-COLUMNS = ("time", "easting", "northing", "depth", "heading", "dip", "length", "window")
+COLUMNS = ("time", "easting", "northing", "depth", "altitude", "heading", "dip", "length", "window")
 """The fields of a `Track` that are arrays."""
 
 
@@ -43,6 +43,8 @@ class Track:
         The centre of each stack, in Unix seconds.
     easting, northing, depth, length : arrays
         In m.
+    altitude : array
+        Above the seabed in m, where that was sounded.
     heading, dip : arrays
         In degrees. The dip is positive with the front end down.
     window : array
@@ -59,6 +61,7 @@ class Track:
     easting: np.ndarray
     northing: np.ndarray
     depth: np.ndarray
+    altitude: np.ndarray
     heading: np.ndarray
     dip: np.ndarray
     length: np.ndarray
@@ -81,6 +84,11 @@ class Track:
     def known(self) -> np.ndarray:
         """Tell where the antenna can be modelled."""
         return np.isfinite(self.easting + self.northing + self.depth + self.heading + self.length)
+
+    @property
+    def seabed(self) -> np.ndarray:
+        """The seabed's depth under the antenna, in m."""
+        return self.depth + self.altitude
 
     def distance_from(self, place: Place) -> np.ndarray:
         """Return the horizontal distance from a receiver, in m."""

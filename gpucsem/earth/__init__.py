@@ -1,5 +1,5 @@
 """Fields of an electric antenna in a whole space and over a layered seabed.
 
-The layered model has four steps: `admittance` climbs through the layers, `tables` adds the sea and
-transforms to distance on the radii of `hankel`, and `wire` sums look-ups along the antenna.
+In the layered model, `admittance` climbs through the seabed and `sea` through the water. `tables`
+transforms both to distance on the radii of `hankel`, and `wire` sums look-ups along the antenna.
 """

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from gpucsem.conventions import Array
+from gpucsem.data.water import Water
 from gpucsem.earth import wire
 from gpucsem.earth.admittance import seabed_admittance
 from gpucsem.earth.hankel import RadialGrid, radial_grid
 from gpucsem.earth.layered import Seabed
-from gpucsem.earth.tables import FUNCTIONS, Sea, Tables, dipole_tables, table_heights
+from gpucsem.earth.sea import Sea
+from gpucsem.earth.tables import FUNCTIONS, Tables, dipole_tables, table_heights
 
 _FINENESS = 2
 _POINT_LENGTH, _POINT_BEYOND = (
@@ -22,15 +24,19 @@ _POINT_LENGTH, _POINT_BEYOND = (
 
 @dataclass(frozen=True)
 class Earth:
-    """A layered seabed under water of this conductivity in S/m, and of this depth in m."""
+    """A layered seabed under a sea of this depth in m. A number stands for uniform water."""
 
     seabed: Seabed
-    water_conductivity: float
+    water: Water | float
     water_depth: float
 
+    @property
+    def water_conductivity(self) -> float:
+        """At the seabed, in S/m."""
+        return Water.of(self.water).at(self.water_depth)
+
     def sea(self, kappa: np.ndarray, frequency: float, heights: np.ndarray) -> Sea:
-        water = np.array([[self.water_conductivity], [self.water_depth]])
-        return Sea(water[0], water[1], kappa, np.array([[frequency]]), heights[None])
+        return Sea.of(Water.of(self.water), self.water_depth, kappa, np.array([frequency]), heights)
 
 
 def admittance_of(seabed: Seabed, kappa: np.ndarray, frequency: float) -> np.ndarray:
@@ -48,8 +54,8 @@ class Extent:
 
     @classmethod
     def of(cls, geometry: np.ndarray) -> "Extent":
-        """Span antennas (..., 8), rounded outward so that like surveys share their tables."""
-        rows = geometry.reshape(-1, 8)
+        """Span antennas (..., 9), rounded outward so that like surveys share their tables."""
+        rows = geometry.reshape(-1, wire.N_COLUMN)
         antennas = wire.Antennas(rows[np.isfinite(rows).all(axis=1)], np.empty(0))
         lower, upper = antennas.height_range()
         if not lower.size:
@@ -99,7 +105,7 @@ def layered_fields(
 
     Parameters
     ----------
-    geometry : (..., 8)
+    geometry : (..., 9)
         With the columns of `gpucsem.earth.wire`. A row with NaN gets zeros.
     split_in : float, optional
         The conductivity, in S/m, of a medium in which the upgoing field is wanted too.
@@ -110,9 +116,9 @@ def layered_fields(
         The parts are the total field in the water, and then the upgoing one if it is wanted.
     """
     extent = Extent.of(geometry)
-    rows = geometry.reshape(-1, 8)
+    rows = geometry.reshape(-1, wire.N_COLUMN)
     known = np.isfinite(rows).all(axis=1)
-    placeholder = np.zeros(8)
+    placeholder = np.zeros(wire.N_COLUMN)
     placeholder[[wire.NORTH, wire.HEIGHT]] = extent.reach / 2, extent.lowest
     rows = np.where(known[:, None], rows, placeholder)
     antennas = wire.Antennas.planned(rows, np.zeros(1))

@@ -1,6 +1,6 @@
 """A track as the forward model takes it: from a receiver, and over a seabed that is flat.
 
-A geometry is an array (..., 8) with the columns of `gpucsem.earth.wire`, and NaN where unknown.
+A geometry is an array (..., 9) with the columns of `gpucsem.earth.wire`, and NaN where unknown.
 """
 
 import numpy as np
@@ -28,7 +28,7 @@ def geometry_of(track: Track, place: tuple[Array, Array, Array], frame: float = 
     """
     easting, northing, depth = place
     north, east = to_frame(track.northing - northing, track.easting - easting, frame)
-    geometry = np.zeros((*north.shape, 8))
+    geometry = np.zeros((*north.shape, wire.N_COLUMN))
     geometry[..., wire.NORTH] = north
     geometry[..., wire.EAST] = east
     geometry[..., wire.HEIGHT] = depth - track.depth
@@ -53,7 +53,7 @@ def within_factor_two(height: np.ndarray, usual: float, highest: float) -> np.nd
 
 
 def over_flat_seabed(track: Track, place: Place, frame: float = 0.0) -> np.ndarray:
-    """Return one receiver's geometry (n_source, 8), in the plane of the seabed at it.
+    """Return one receiver's geometry (n_source, 9), in the plane of the seabed at it.
 
     A layered model holds there. A deep tow follows the seabed, so a trend in its height above the
     receiver is the slope. That is taken out of the heights, and out of a dip from the level.

@@ -5,13 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpucsem.data.water import Water
 from gpucsem.earth import admittance, wire
 from gpucsem.earth.hankel import radial_grid
-from gpucsem.earth.tables import Sea, dipole_tables, table_heights
+from gpucsem.earth.sea import Sea
+from gpucsem.earth.tables import dipole_tables, table_heights
 from gpucsem.earth.wire import Antennas, wire_response
 
 HORIZONTAL = [0, 1, 3, 4]
 """Where Ex, Ey, Hx and Hy are among the six components."""
+WaterColumn = tuple[float | Water, float]
+"""The sea, or its one conductivity in S/m, and its depth in m."""
 
 
 @dataclass(frozen=True)
@@ -40,11 +44,11 @@ class Seabed:
 def antenna_geometry(
     separation: np.ndarray, length: float, dip: np.ndarray | float = 0.0
 ) -> np.ndarray:
-    """Return the geometry (n, 8) of wires along x, dipping by `dip` degrees.
+    """Return the geometry (n, 9) of wires along x, dipping by `dip` degrees.
 
     `separation` (n, 3) leads from each wire's midpoint down to the receiver, in m.
     """
-    geometry = np.zeros((len(separation), 8))
+    geometry = np.zeros((len(separation), wire.N_COLUMN))
     geometry[:, [wire.NORTH, wire.EAST, wire.HEIGHT]] = separation * [-1, -1, 1]
     geometry[:, wire.DIP] = np.radians(dip)
     geometry[:, wire.LENGTH] = length
@@ -56,11 +60,10 @@ class SeabedModel:
 
     Parameters
     ----------
-    geometry : (n, 8)
+    geometry : (n, 9)
         With the columns of `gpucsem.earth.wire`.
     frequency : (n_frequency,)
-    water : (float, float)
-        The sea's conductivity in S/m and its depth in m.
+    water : WaterColumn
     fineness : int
         At 1, fields are good to about 10⁻³ within five skin depths of the seabed, and at 2 to 10⁻⁴.
     """
@@ -69,7 +72,7 @@ class SeabedModel:
         self,
         geometry: np.ndarray,
         frequency: np.ndarray,
-        water: tuple[float, float],
+        water: WaterColumn,
         fineness: int = 2,
     ) -> None:
         self.antennas = Antennas.planned(geometry, np.zeros(1), fineness)
@@ -79,14 +82,16 @@ class SeabedModel:
         heights = table_heights(lower.min(keepdims=True), upper.max(keepdims=True), fineness**0.5)
         if upper.max() == lower.min():
             heights = lower[None, :1]
-        conductivity, self.depth = np.array(water, float)[:, None]
-        self.sea = Sea(conductivity, self.depth, self.grid.kappa, self.frequency, heights)
+        self.depth, self.heights = water[1], heights[0]
+        self.sea = self._sea(Water.of(water[0]))
 
-    def under(self, water_conductivity: float) -> "SeabedModel":
-        """Return the model of the same antennas in water of another conductivity, in S/m."""
+    def _sea(self, water: Water) -> Sea:
+        return Sea.of(water, self.depth, self.grid.kappa, self.frequency[0], self.heights)
+
+    def under(self, water: Water) -> "SeabedModel":
+        """Return the model of the same antennas in other water."""
         other = copy.copy(self)
-        conductivity = np.array([water_conductivity])
-        other.sea = Sea(conductivity, self.depth, self.grid.kappa, self.frequency, self.sea.heights)
+        other.sea = self._sea(water)
         return other
 
     def admittance(self, seabed: Seabed) -> np.ndarray:
@@ -111,7 +116,7 @@ class SeabedModel:
 
 
 def seabed_fields(
-    water: tuple[float, float],
+    water: WaterColumn,
     seabed: Seabed,
     separation: np.ndarray,
     length: float,

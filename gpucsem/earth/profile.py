@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpucsem.earth.layered import SeabedModel, antenna_geometry
+from gpucsem.earth.layered import SeabedModel, WaterColumn, antenna_geometry
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Profile(SeabedModel):
         separation: np.ndarray,
         length: float,
         frequency: np.ndarray,
-        water: tuple[float, float],
+        water: WaterColumn,
     ) -> None:
         super().__init__(antenna_geometry(separation, length), frequency, water)
 

@@ -4,16 +4,15 @@ One table serves every tow, E and H, and any heading and dip: a dipole's field d
 in a known way, so nine functions of distance hold all of it.
 """
 
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from gpucsem.backend import array_module
-from gpucsem.conventions import MU_0, Array
-from gpucsem.earth.admittance import TE, TM, vertical_wavenumber
+from gpucsem.conventions import Array
+from gpucsem.earth.admittance import TE, TM
 from gpucsem.earth.hankel import RadialGrid
+from gpucsem.earth.sea import Sea
 
 FUNCTIONS = (
     "E inline", "E broadside", "Ez", "H inline", "H broadside", "Hz",
@@ -45,75 +44,6 @@ def table_heights(lowest: np.ndarray, highest: np.ndarray, fineness: float = 1.0
     count = int(np.clip(np.ceil(fineness * (2.4 + 2.4 * span.max())), 2, 16))
     shares = 0.5 - 0.5 * np.cos(np.pi * (np.arange(count) + 0.5) / count)
     return lowest[:, None] * np.exp(span[:, None] * shares)
-
-
-class Sea:
-    """The water of a batch of earths, with air above. It needs no knowledge of the seabed.
-
-    Parameters
-    ----------
-    conductivity, depth : (n_earth,)
-        In S/m and m.
-    kappa : (n_kappa,)
-    frequency : (n_earth, n_frequency)
-    heights : (n_earth, n_height)
-    """
-
-    def __init__(
-        self, conductivity: Array, depth: Array, kappa: Array, frequency: Array, heights: Array
-    ) -> None:
-        xp = array_module(kappa)
-        self.heights = heights
-        self.sigma = conductivity[:, None, None]
-        self.omega_mu = 2 * math.pi * MU_0 * frequency[:, None, :]
-        gamma = vertical_wavenumber(kappa[:, None] ** 2, self.omega_mu * self.sigma)
-        intrinsic = xp.stack([self.sigma / gamma, gamma * (1j / self.omega_mu)], axis=1)
-        # The air reflects all of TM, and a part of TE.
-        surface = (gamma - kappa[:, None]) / (gamma + kappa[:, None])
-        two_way = xp.exp(-2 * gamma * depth[:, None, None])
-        round_trip = xp.stack([two_way, surface * two_way], axis=1)
-        self.upward = intrinsic * (1 - round_trip)
-        self.echo = 1 + round_trip
-
-        # What arrives from the dipole, directly and from the surface: (earth, height, κ, f).
-        gamma = gamma[:, None]
-        height = heights[:, :, None, None]
-        direct = xp.exp(-gamma * height)
-        reflected = xp.exp(-gamma * (2 * depth[:, None, None, None] - height))
-        self.arriving = (direct + reflected, direct + surface[:, None] * reflected)
-        self.arriving_from_vertical = (direct - reflected) / gamma
-
-    def spectra(self, admittance: Array) -> tuple[Array, Array]:
-        """Return horizontal E and H on the seabed, for a unit wave that arrives there.
-
-            E = −1 / (y (1 − p) + Y (1 + p)),   H = Y E,
-
-        where y is the water's admittance, Y the seabed's, and p what a trip to the surface and
-        back leaves of a wave. Both are (n_earth, 1, mode, n_kappa, n_frequency): one set.
-        """
-        electric = -1 / (self.upward + admittance * self.echo)
-        return electric[:, None], (admittance * electric)[:, None]
-
-    def upgoing(self, admittance: Array, medium: Array) -> tuple[Array, Array]:
-        """Return the upgoing part of `spectra`, split in a medium of admittance y.
-
-        E_up = (E − H/y) / 2,   H_up = −y E_up.
-        """
-        electric, magnetic = self.spectra(admittance)
-        up = (electric - magnetic / medium[:, None]) / 2
-        return up, -medium[:, None] * up
-
-    def derivatives(self, admittance: Array, changes: Array) -> tuple[Array, Array]:
-        """Return the derivatives of `spectra`, a set for each derivative of the admittance.
-
-        `changes` is a list of them, or an array that has them on its second axis.
-        """
-        is_listed = isinstance(changes, Sequence)
-        stacked = array_module(admittance).stack(changes, axis=1) if is_listed else changes
-        squared = (self.upward + admittance * self.echo) ** 2
-        by_electric = self.echo / squared
-        by_magnetic = -self.upward / squared
-        return by_electric[:, None] * stacked, by_magnetic[:, None] * stacked
 
 
 def dipole_tables(grid: RadialGrid, sea: Sea, electric: Array, magnetic: Array) -> Tables:

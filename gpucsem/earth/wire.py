@@ -1,4 +1,4 @@
-"""The field of a straight, dipping wire, as a sum of look-ups in a dipole's tables."""
+"""The field of a dipping, sagging wire, as a sum of look-ups in a dipole's tables."""
 
 import math
 from dataclasses import dataclass
@@ -15,13 +15,17 @@ from gpucsem.earth.tables import Tables
 
 KERNEL = Path(__file__).with_name("wire_lookup.cu")
 
-NORTH, EAST, HEIGHT, HEADING, DIP, LENGTH, WINDOW_NORTH, WINDOW_EAST = range(8)
+NORTH, EAST, HEIGHT, HEADING, DIP, LENGTH, SAG, WINDOW_NORTH, WINDOW_EAST = range(9)
 """The columns of an antenna's geometry.
 
 The first three place its midpoint from the receiver, in m, with the height counted up from the
-seabed. Heading and dip (front end down) are in radians. The last two give the way that it moved
-during a Hann window, and are zero for a point value.
+seabed. Heading and dip (front end down) are in radians. The wire is a parabola whose middle hangs
+`SAG` m below its ends, and `HEIGHT` is its mean. The last two give the way that it moved during a
+Hann window, and are zero for a point value.
 """
+N_COLUMN = WINDOW_EAST + 1
+MEAN_SAG = 2 / 3
+"""How far a parabola lies below its ends on average, as a share of its sag."""
 EARTH, POINTS, SHIFTS = range(3)
 """The columns of a plan: which table, how many points along the wire, how many in the window."""
 
@@ -31,7 +35,7 @@ _MOST_POINTS, _MOST_SHIFTS = 48, 15
 
 @dataclass(frozen=True)
 class Antennas:
-    """`geometry` (n, 8) and `plan` (n, 3), on the host, with the columns that this module names."""
+    """`geometry` (n, 9) and `plan` (n, 3), on the host, with the columns that this module names."""
 
     geometry: np.ndarray
     plan: np.ndarray
@@ -42,7 +46,7 @@ class Antennas:
 
         Differences between nearby geometries must keep one plan, or its steps would show in them.
         """
-        north, east, height, heading, _, length = geometry.T[:WINDOW_NORTH]
+        north, east, height, heading, _, length = geometry.T[:SAG]
         along = north * np.cos(heading) + east * np.sin(heading)
         aside = np.hypot(east * np.cos(heading) - north * np.sin(heading), height)
         aside = np.maximum(aside, LOWEST_HEIGHT)
@@ -57,14 +61,17 @@ class Antennas:
         return cls(geometry, plan)
 
     def height_range(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the height of each wire's lower and upper end."""
-        drop = np.abs(np.sin(self.geometry[:, DIP])) * self.geometry[:, LENGTH] / 2
-        ends = self.geometry[:, HEIGHT] - drop, self.geometry[:, HEIGHT] + drop
-        return np.maximum(ends[0], LOWEST_HEIGHT), np.maximum(ends[1], LOWEST_HEIGHT)
+        """Return heights between which each wire lies."""
+        height, dip, length, sag = self.geometry[:, [HEIGHT, DIP, LENGTH, SAG]].T
+        drop = np.abs(np.sin(dip)) * length / 2
+        at_ends, at_middle = MEAN_SAG * sag, (MEAN_SAG - 1) * sag
+        lower = height - drop + np.minimum(at_ends, at_middle)
+        upper = height + drop + np.maximum(at_ends, at_middle)
+        return np.maximum(lower, LOWEST_HEIGHT), np.maximum(upper, LOWEST_HEIGHT)
 
     def reach(self) -> float:
         """Return the largest horizontal distance that is looked up, in m."""
-        north, east, _, _, _, length, window_north, window_east = self.geometry.T
+        north, east, _, _, _, length, _, window_north, window_east = self.geometry.T
         extent = length + np.hypot(window_north, window_east)
         return float(np.max(np.hypot(north, east) + extent / 2, initial=10.0))
 
@@ -177,6 +184,7 @@ def _sum_along_wires(
         cos, sin = math.cos(antenna[HEADING]), math.sin(antenna[HEADING])
         level, down = math.cos(antenna[DIP]), math.sin(antenna[DIP])
         length = max(antenna[LENGTH], 1e-3)
+        middle, bend = antenna[HEIGHT] - antenna[SAG] / 3, 4 * antenna[SAG] / length**2
         out[:] = 0.0
         for shift in range(n_shift):
             phase = (shift + 1) / (n_shift + 1)
@@ -185,14 +193,15 @@ def _sum_along_wires(
             east = antenna[EAST] + (phase - 0.5) * antenna[WINDOW_EAST]
             ahead, y = -(north * cos + east * sin), north * sin - east * cos  # the receiver
             nearest = min(max(ahead, -length / 2), length / 2)
-            aside = math.hypot(y, max(antenna[HEIGHT] - nearest * down, lowest))
+            aside = math.hypot(y, max(middle - nearest * (down - bend * nearest), lowest))
             begin = math.asinh((-length / 2 - ahead) / aside)
             span = math.asinh((length / 2 - ahead) / aside) - begin
             for point in range(n_point):
                 growth = math.exp(begin + span * rules[n_point, point, 0])
                 along = ahead + aside * (growth - 1 / growth) / 2
                 share = rules[n_point, point, 1] * span * aside * (growth + 1 / growth) / 2 / length
-                x, height = ahead - along * level, max(antenna[HEIGHT] - along * down, lowest)
+                x = ahead - along * level
+                height = max(middle - along * (down - bend * along), lowest)
                 radius = max(math.sqrt(x * x + y * y), 1e-9)
                 squared = radius * radius + height * height
                 position = math.asinh(radius / grid_height) / near_step + radius / far_step + 1.5
@@ -200,7 +209,7 @@ def _sum_along_wires(
                 _look_up(
                     tables[earth], log_heights[earth], position, math.log(height), scale, values
                 )
-                _add_dipole(functions, x / radius, y / radius, level, down, out)
+                _add_dipole(functions, x / radius, y / radius, level, down - 2 * bend * along, out)
         for n in range(len(out)):
             for at in (EX, HX):
                 forward, starboard = out[n, at], out[n, at + 1]

@@ -1,8 +1,10 @@
-// E and H of a straight, dipping wire, summed from a dipole's tables. Twin: wire.py.
+// E and H of a dipping, sagging wire, summed from a dipole's tables. Twin: wire.py.
 // A thread takes one antenna position and one column (a set and a frequency), so that neighbouring
 // threads read neighbouring values of the table.
 
-enum Geometry { NORTH, EAST, HEIGHT, HEADING, DIP, LENGTH, WINDOW_NORTH, WINDOW_EAST, N_GEOMETRY };
+enum Geometry {
+    NORTH, EAST, HEIGHT, HEADING, DIP, LENGTH, SAG, WINDOW_NORTH, WINDOW_EAST, N_GEOMETRY
+};
 enum Plan { EARTH, POINTS, SHIFTS, N_PLAN };
 enum Function {
     E_INLINE, E_BROADSIDE, E_Z, H_INLINE, H_BROADSIDE, H_Z, VERTICAL_E, VERTICAL_E_Z, VERTICAL_H,
@@ -35,6 +37,7 @@ wire_lookup(const double2* tables, const double* log_heights, const double* geom
     const double* levels = log_heights + earth * n_height;
     const double cos_heading = cos(own[HEADING]), sin_heading = sin(own[HEADING]);
     const double level = cos(own[DIP]), down = sin(own[DIP]), length = fmax(own[LENGTH], 1e-3);
+    const double middle = own[HEIGHT] - own[SAG] / 3, bend = 4 * own[SAG] / (length * length);
 
     double2 ex = {0, 0}, ey = ex, ez = ex, hx = ex, hy = ex, hz = ex;  // in the wire's frame
     for (long long shift = 0; shift < n_shift; shift++) {
@@ -45,7 +48,7 @@ wire_lookup(const double2* tables, const double* log_heights, const double* geom
         const double ahead = -(north * cos_heading + east * sin_heading);  // the receiver
         const double y = north * sin_heading - east * cos_heading;
         const double nearest = fmin(fmax(ahead, -length / 2), length / 2);
-        const double aside = hypot(y, fmax(own[HEIGHT] - nearest * down, lowest));
+        const double aside = hypot(y, fmax(middle - nearest * (down - bend * nearest), lowest));
         const double begin = asinh((-length / 2 - ahead) / aside);
         const double span = asinh((length / 2 - ahead) / aside) - begin;
 
@@ -55,7 +58,7 @@ wire_lookup(const double2* tables, const double* log_heights, const double* geom
             const double share =
                 rule[2 * point + 1] * span * aside * (growth + 1 / growth) / 2 / length;
             const double x = ahead - along * level;
-            const double height = fmax(own[HEIGHT] - along * down, lowest);
+            const double height = fmax(middle - along * (down - bend * along), lowest);
             const double radius = fmax(sqrt(x * x + y * y), 1e-9);
             const double squared = radius * radius + height * height;
             const double position =
@@ -73,7 +76,7 @@ wire_lookup(const double2* tables, const double* log_heights, const double* geom
                     const long long node = (earth * n_height + h) * n_radius + first + tap;
                     const double2* f = tables + node * N_FUNCTION * n_column + column;
                     const double flat = scale * cubic_weight(tap, u) * level;
-                    const double upright = scale * cubic_weight(tap, u) * down;
+                    const double upright = scale * cubic_weight(tap, u) * (down - 2 * bend * along);
                     double2 e_radial = {0, 0}, h_around = {0, 0};
                     add(e_radial, flat * c, f[E_INLINE * n_column]);
                     add(e_radial, -flat * c, f[E_BROADSIDE * n_column]);

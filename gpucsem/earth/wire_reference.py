@@ -17,21 +17,25 @@ _WIRE_POINTS = 60
 def wire_response_plainly(
     tables: Tables, earth: int, geometry: np.ndarray, shifts: int
 ) -> np.ndarray:
-    """Return north, east and down of E and H (n_set, n_frequency, 6) of one antenna (8,).
+    """Return north, east and down of E and H (n_set, n_frequency, 6) of one antenna (9,).
 
     It is a point dipole's field, averaged over the wire and over `shifts` places in a Hann window.
     """
     heading, dip = geometry[wire.HEADING], geometry[wire.DIP]
     nodes, weights = np.polynomial.legendre.leggauss(_WIRE_POINTS)
     along = nodes * geometry[wire.LENGTH] / 2
+    sag = geometry[wire.SAG]
+    height = geometry[wire.HEIGHT] - along * np.sin(dip) + sag * (nodes**2 - 1 / 3)
+    moment = np.cos(dip), np.sin(dip) - 4 * sag * nodes / geometry[wire.LENGTH]
     phases = np.arange(1, shifts + 1) / (shifts + 1)
     total = 0.0
     for phase, hann in zip(phases, 2 * np.sin(np.pi * phases) ** 2 / (shifts + 1), strict=True):
         north = geometry[wire.NORTH] + (phase - 0.5) * geometry[wire.WINDOW_NORTH]
         east = geometry[wire.EAST] + (phase - 0.5) * geometry[wire.WINDOW_EAST]
         ahead, starboard = to_frame(-north, -east, np.degrees(heading))  # where the receiver is
-        height = geometry[wire.HEIGHT] - along * np.sin(dip)
-        dipoles = _dipole_fields(tables, earth, ahead - along * np.cos(dip), starboard, height, dip)
+        dipoles = _dipole_fields(
+            tables, earth, ahead - along * np.cos(dip), starboard, height, moment
+        )
         total = total + hann * dipoles @ weights / 2
     ex, ey, ez, hx, hy, hz = np.asarray(total)
     back = -np.degrees(heading)
@@ -39,9 +43,9 @@ def wire_response_plainly(
 
 
 def _dipole_fields(
-    tables: Tables, earth: int, x: np.ndarray, y: float, height: np.ndarray, dip: float
+    tables: Tables, earth: int, x: np.ndarray, y: float, height: np.ndarray, moment: tuple
 ) -> np.ndarray:
-    """Return Ex … Hz (6, n_set, n_frequency, n_point) of dipping unit dipoles along x."""
+    """Return Ex … Hz (6, n_set, n_frequency, n_point) of dipoles with a `moment` along x and z."""
     radius = np.hypot(x, y)
     by_height = CubicSpline(tables.grid.radii, tables.values[earth], axis=1)(radius)
     log_heights = np.log(tables.heights[earth])
@@ -67,4 +71,5 @@ def _dipole_fields(
         cos * circling_h,
         0 * hz,
     ]
-    return np.cos(dip) * np.array(of_level_dipole) + np.sin(dip) * np.array(of_vertical_dipole)
+    level, down = moment
+    return level * np.array(of_level_dipole) + down * np.array(of_vertical_dipole)

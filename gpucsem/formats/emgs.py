@@ -16,6 +16,7 @@ import numpy as np
 from gpucsem.conventions import COMPLEX_NAN, COMPONENTS, MU_0, course_over_ground
 from gpucsem.data.gather import Gather, imported_arrays
 from gpucsem.data.track import Place, Track
+from gpucsem.data.water import Water
 from gpucsem.errors import InputError
 from gpucsem.formats.hdf5 import require_self_contained
 from gpucsem.formats.units import AMPERES, DEGREES, METRES, Units
@@ -31,6 +32,7 @@ _FIELD_UNITS: dict[str, Units] = {  # all per unit moment, as `_unit_key` spells
     "H": {"1/m2": 1.0, "a/am2": 1.0} | {f"{p}t/am": size / MU_0 for p, size in _PREFIXES.items()},
 }
 _SOURCE_COLUMNS = {"x": METRES, "y": METRES, "z": METRES, "hd": DEGREES}
+_SOURCE_UNITS = _SOURCE_COLUMNS | {"wd": METRES}  # the water's depth, which a file may lack
 
 
 @contextmanager
@@ -162,14 +164,16 @@ def _gather(netcdf: Any, file: Location) -> Gather:
     if lacking:
         raise InputError(f"{file}: its srcpos_direction lacks {lacking[0]}, which is needed.")
     source = rows("srcpos")[0, :, 0, : len(columns)]
-    source = source * _sizes(srcpos, "srcpos_units", list(map(_SOURCE_COLUMNS.get, columns)), file)
+    source = source * _sizes(srcpos, "srcpos_units", list(map(_SOURCE_UNITS.get, columns)), file)
     easting, northing, depth, heading = (source[:, columns.index(key)] for key in _SOURCE_COLUMNS)
+    seabed = source[:, columns.index("wd")] if "wd" in columns else np.nan
     time = windows.mean(axis=1)
     track = Track(
         time=time,
         easting=easting,
         northing=northing,
         depth=depth,
+        altitude=np.where(seabed > depth, seabed - depth, np.nan),
         heading=heading,
         dip=np.zeros(len(time)),
         length=np.full(len(time), float(netcdf.dlength)),
@@ -181,7 +185,7 @@ def _gather(netcdf: Any, file: Location) -> Gather:
         tow=_text(netcdf.lineid),
         place=Place(float(netcdf.x_r), float(netcdf.y_r), float(netcdf.z_r)),
         heading=float(netcdf.phi) % 360 if abs(netcdf.phi) <= 720 else np.nan,
-        water_conductivity=float(np.median(conductivity[conductivity > 0])),
+        water=Water.of(np.median(conductivity[conductivity > 0])),
         track=track,
         frequency=frequency,
         components=components,

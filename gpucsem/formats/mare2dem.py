@@ -20,6 +20,7 @@ from gpucsem.conventions import (
 )
 from gpucsem.data.gather import Gather, imported_arrays
 from gpucsem.data.track import DipReference, Place, Track
+from gpucsem.data.water import Water
 from gpucsem.errors import InputError
 from gpucsem.formats import mare2dem_columns as col
 from gpucsem.formats.mare2dem_columns import TYPE_CODES
@@ -281,6 +282,7 @@ def _gather(
         northing=northing,
         depth=depth,
         heading=wrap_heading(found.strike + antennas[:, col.AZIMUTH]),
+        altitude=np.full(len(antennas), np.nan),
         dip=antennas[:, col.DIP],
         length=antennas[:, col.LENGTH],
         window=np.zeros(len(sources)),
@@ -293,7 +295,7 @@ def _gather(
         place=Place(*_on_map(found, receiver)),
         heading=float(wrap_heading(found.strike + receiver[col.THETA])),
         dips=(dips[0], dips[1]),
-        water_conductivity=water_conductivity,
+        water=Water.of(water_conductivity),
         track=track,
         frequency=found.frequency,
         components=[COMPONENTS[c] for c in present],

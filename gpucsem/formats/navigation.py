@@ -86,7 +86,7 @@ def read_fixes(
 
 
 def _altitude(table: Table, depth: np.ndarray) -> np.ndarray:
-    """Return heights above the seabed, which only screening uses."""
+    """Return heights above the seabed, in m."""
     key = "altitude" if "altitude" in table else "water_depth"
     values = table.numbers(key, PLACEHOLDERS)
     values[np.isin(values, (0, *PLACEHOLDERS))] = np.nan

@@ -6,9 +6,10 @@ import numpy as np
 
 from gpucsem.conventions import to_frame
 from gpucsem.data.gather import Gather
+from gpucsem.data.water import Water
 from gpucsem.earth import wire
 from gpucsem.earth.geometry import is_known, over_flat_seabed
-from gpucsem.earth.layered import HORIZONTAL, antenna_geometry
+from gpucsem.earth.layered import HORIZONTAL, WaterColumn, antenna_geometry
 
 _SIGNAL_TO_NOISE = 4.0
 
@@ -24,8 +25,7 @@ class Passage:
     north, east, height : arrays, (n_source,)
         Of the antenna's midpoint from the receiver, in m, over a flat seabed.
     antenna_heading, time : arrays, (n_source,)
-    water : (float, float)
-        The sea's conductivity and depth.
+    water : WaterColumn
     dip : array (n_source,)
         Of the antenna, in degrees, with its front end down.
     """
@@ -40,7 +40,7 @@ class Passage:
     time: np.ndarray
     course: float
     dipole_length: float
-    water: tuple[float, float]
+    water: WaterColumn
     dip: np.ndarray
 
     @classmethod
@@ -48,7 +48,7 @@ class Passage:
         cls,
         gather: Gather,
         geometry: np.ndarray | None = None,
-        water: tuple[float, float] | None = None,
+        water: WaterColumn | None = None,
     ) -> "Passage":
         """Take the usable data with a known source. Geometry and water default to the stated."""
         if geometry is None:
@@ -67,9 +67,15 @@ class Passage:
             time=gather.track.time[heard],
             course=gather.track.course,
             dipole_length=float(np.median(geometry[:, wire.LENGTH])) if heard.any() else np.nan,
-            water=water or (gather.water_conductivity, gather.place.depth),
+            water=water or (gather.water, gather.place.depth),
             dip=np.degrees(geometry[:, wire.DIP]),
         )
+
+    @property
+    def conductivity(self) -> float:
+        """Of the water at the seabed, in S/m."""
+        water, depth = self.water
+        return Water.of(water).at(depth)
 
     @property
     def offset(self) -> np.ndarray:
@@ -90,7 +96,7 @@ class Passage:
         return np.stack([along, across, self.height], axis=1)
 
     def geometry(self) -> np.ndarray:
-        """Return the layered model's geometry (n_source, 8), in the antenna's frame."""
+        """Return the layered model's geometry (n_source, 9), in the antenna's frame."""
         return antenna_geometry(self.separation(), self.dipole_length, self.dip)
 
     def has_signal(self, kind: str, bins: np.ndarray) -> np.ndarray:

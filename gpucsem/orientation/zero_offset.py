@@ -59,7 +59,7 @@ def table_fields(
     """Model Ex, Ey, Hx, Hy (n_frequency, 4) in the antenna's frame; without a seabed if None."""
     if seabed is None:
         separation = passage.separation()[[source]]
-        fields = wire_fields(separation, passage.dipole_length, frequency, passage.water[0])
+        fields = wire_fields(separation, passage.dipole_length, frequency, passage.conductivity)
         return fields[0][:, HORIZONTAL]
     geometry = tuple(passage.geometry()[source])
     return _layered(tuple(passage.water), seabed, geometry, tuple(frequency)).copy()
@@ -148,7 +148,7 @@ def navigation_shift(
     frequency = passage.frequency[[lowest]]
     if seabed is None:
         separation = passage.separation()[near]
-        modelled = wire_fields(separation, passage.dipole_length, frequency, passage.water[0])
+        modelled = wire_fields(separation, passage.dipole_length, frequency, passage.conductivity)
     else:
         modelled = SeabedModel(passage.geometry()[near], frequency, passage.water).fields(seabed)
     return measured - _between_flips(along, modelled[:, 0, 0].real)

@@ -12,6 +12,7 @@ from gpucsem.config import Settings
 from gpucsem.conventions import COMPLEX_NAN, skin_depth
 from gpucsem.data.gather import usable
 from gpucsem.data.labels import same_frequency
+from gpucsem.data.water import Water
 from gpucsem.earth import wire
 from gpucsem.earth.fields import Earth
 from gpucsem.earth.geometry import LEAST_HEIGHT, geometry_of, is_known, offset_of, within_factor_two
@@ -45,7 +46,7 @@ def chosen_input(store: Results, settings: Settings) -> tuple[dict[str, xr.Datas
 
 
 def antenna_geometry(tow: xr.Dataset, places: xr.Dataset, heading: float) -> np.ndarray:
-    """Return `geometry_of` for all of a tow's receivers, (receiver, source, 8).
+    """Return `geometry_of` for all of a tow's receivers, (receiver, source, 9).
 
     `places` is the receiver table.
     """
@@ -100,16 +101,16 @@ def trusted_horizontals(data: xr.Dataset, label: str) -> dict[str, np.ndarray]:
 
 
 def fitted_background(
-    tows: Mapping[str, xr.Dataset], places: xr.Dataset, water: float, start: float
+    tows: Mapping[str, xr.Dataset], places: xr.Dataset, water: Water, start: float
 ) -> Background:
-    """Fit layers to a sample of the data, from a seabed of `start` S/m under water of `water`."""
+    """Fit layers to a sample of the data, from a seabed of `start` S/m."""
     return fit_background(_sample(tows, places, water, start), start)
 
 
 def find_background(
-    tows: Mapping[str, xr.Dataset], places: xr.Dataset, water: float, start: float, runner: Runner
+    tows: Mapping[str, xr.Dataset], places: xr.Dataset, water: Water, start: float, runner: Runner
 ) -> Background:
-    """Fit the background, or recall it from the journal. Conductivities are in S/m."""
+    """Fit the background, or recall it from the journal. `start` is in S/m."""
     entry = runner.journal.entry("Background")
     if not runner.journal.has(entry):
         found = fitted_background(tows, places, water, start)
@@ -124,12 +125,13 @@ def find_background(
             tuple(seabed_layers["thicknesses"]),
             seabed_layers["anisotropy"],
         )
-        stored[key] = Earth(seabed, **stored[key])
+        sea = Water(*map(tuple, stored[key]["water"].values()))
+        stored[key] = Earth(seabed, sea, stored[key]["water_depth"])
     return Background(**stored)
 
 
 def _sample(
-    tows: Mapping[str, xr.Dataset], places: xr.Dataset, water: float, start: float
+    tows: Mapping[str, xr.Dataset], places: xr.Dataset, water: Water, start: float
 ) -> Sample:
     """Draw data evenly in log offset, from a few tows at their two lowest frequencies."""
     lowest = min(tows.values(), key=lambda tow: float(tow["frequency"].min()))

@@ -25,6 +25,7 @@ from gpucsem.pipeline.background import (
 )
 from gpucsem.plot.binning import OFFSET_STEP, OFFSETS, Profiles, at_even_offsets
 from gpucsem.store.results import read_arrays
+from gpucsem.store.water import read_water
 
 MEDIAN, MODEL = "median", "model"
 """The references that are no receiver."""
@@ -55,7 +56,7 @@ def reference_earth(
 ) -> Earth | None:
     """Return a user's `LayeredModel` under the survey's sea, or else the layers that fit it."""
     table = results["receivers"].to_dataset()
-    water = results.attrs["water_conductivity"]
+    water = read_water(results.attrs)
     if model is None:
         background = fitted_background(tows, table, water, 1.0)
         return background.layered if background.is_fitted else None

@@ -18,6 +18,7 @@ from gpucsem.report.diagnostics import closest_approach, noise_and_range
 from gpucsem.report.rendering import in_centidegrees, in_millibels, packed
 from gpucsem.self_calibration.corrections import FittedPassage, removed_delays
 from gpucsem.store.tows import StoredTow
+from gpucsem.store.water import read_water
 
 MOST_DATA = 1_800_000
 MOST_TOWS = 4
@@ -38,7 +39,7 @@ class ReceiverCard:
 def describe_receivers(
     tree: xr.DataTree, tows: dict[str, xr.Dataset], estimates: SurveyEstimates
 ) -> list[ReceiverCard]:
-    water = tree.attrs["water_conductivity"]
+    water = read_water(tree.attrs)
     stored = [StoredTow.of_tree(name, tow, water) for name, tow in tows.items()]
     return [_describe(tree, stored, estimates, name) for name in estimates.receivers]
 

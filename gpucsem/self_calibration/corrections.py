@@ -20,7 +20,7 @@ from gpucsem.data.estimates import (
 from gpucsem.data.gather import Gather
 from gpucsem.earth import wire
 from gpucsem.earth.geometry import is_known, offset_of
-from gpucsem.earth.layered import Seabed, SeabedModel
+from gpucsem.earth.layered import Seabed, SeabedModel, WaterColumn
 from gpucsem.flags import DataFlag, ReceiverFlag
 from gpucsem.orientation.rotation import mix_pair, rotate
 from gpucsem.self_calibration.passages import REACH
@@ -94,7 +94,7 @@ class FittedPassage:
 
 def modelled_fields(
     seabed: Seabed,
-    sea: tuple[float, float],
+    sea: WaterColumn,
     geometries: Sequence[np.ndarray],
     courses: Sequence[float],
     frequency: np.ndarray,

@@ -11,7 +11,8 @@ from gpucsem.data.estimates import LAYER_THICKNESSES
 from gpucsem.earth import wire
 from gpucsem.earth.admittance import Layers, seabed_admittance
 from gpucsem.earth.hankel import radial_grid
-from gpucsem.earth.tables import Sea, Tables, dipole_tables, table_heights
+from gpucsem.earth.sea import Sea
+from gpucsem.earth.tables import Tables, dipole_tables, table_heights
 from gpucsem.earth.wire import Antennas, wire_response
 from gpucsem.self_calibration.passages import MOST_STACKS, N_FREQUENCY
 from gpucsem.self_calibration.state import ReceiverFit
@@ -46,7 +47,7 @@ class BatchModel:
         owners = [fits[key[0]] for key in numbers]
         frequency = np.array([key[1:] for key in numbers])
 
-        everywhere = Antennas(self.geometry.reshape(-1, 8), np.empty(0))
+        everywhere = Antennas(self.geometry.reshape(-1, wire.N_COLUMN), np.empty(0))
         lower, upper = (ends.reshape(self.real.shape) for ends in everywhere.height_range())
         lowest = np.full(len(owners), np.inf)
         highest = np.zeros(len(owners))
@@ -86,7 +87,7 @@ class BatchModel:
         self.derivative_tables = Tables(xp.concatenate([by_earth, *by_sea], axis=4), heights, grid)
 
     def _antennas(self, passages: np.ndarray, n_stack: int, fineness: float) -> Antennas:
-        geometry = self.geometry[passages, :n_stack].reshape(-1, 8)
+        geometry = self.geometry[passages, :n_stack].reshape(-1, wire.N_COLUMN)
         antennas = Antennas.planned(geometry, np.repeat(self.table[passages], n_stack), fineness)
         antennas.plan[~self.real[passages, :n_stack].ravel(), wire.SHIFTS] = 0  # so padding is 0
         return antennas
@@ -106,14 +107,14 @@ class BatchModel:
         antennas = self._antennas(passages, n_stack, 1.0)
         xp = self.xp
         course = np.repeat(self.course[passages], n_stack)
-        steps = np.zeros((len(course), 6, 8))
+        steps = np.zeros((len(course), 6, wire.N_COLUMN))
         steps[:, 1, wire.NORTH] = np.cos(course)
         steps[:, 1, wire.EAST] = np.sin(course)
         steps[:, 2, wire.NORTH] = -np.sin(course)
         steps[:, 2, wire.EAST] = np.cos(course)
         steps[:, 3, wire.HEIGHT] = steps[:, 4, wire.HEADING] = steps[:, 5, wire.DIP] = 1.0
         sizes = np.array([0.0, _METRES, _METRES, _METRES, _RADIANS, _RADIANS])
-        moved = (antennas.geometry[:, None] + steps * sizes[:, None]).reshape(-1, 8)
+        moved = (antennas.geometry[:, None] + steps * sizes[:, None]).reshape(-1, wire.N_COLUMN)
         shape = (len(passages), n_stack, -1, N_FREQUENCY, 6)
         nearby = Antennas(moved, np.repeat(antennas.plan, len(sizes), axis=0))
         found = wire_response(self.tables, nearby).reshape(shape)

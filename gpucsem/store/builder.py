@@ -100,7 +100,8 @@ class SurveyBuilder:
             Its id.
         navigation
             Arrays `time` (Unix seconds or datetime64), `easting`, `northing`, `depth` and
-            `heading`, and optionally `dip` in degrees, front end down. A waveform also needs
+            `heading`, and optionally `dip` in degrees, front end down, and `altitude` above the
+            seabed in m. A waveform also needs
             `amplitude`, the peak current in A: one number, one for each fix, or one for each of
             the times `amplitude_time`.
         dipole_length
@@ -182,13 +183,23 @@ def _columns(navigation: Mapping[str, Any], keys: list[str], tow: str) -> dict[s
 
 
 def root_attributes(
-    name: str, crs: str | int | None, water_conductivity: float, skip: Sequence[str] = ()
+    name: str,
+    crs: str | int | None,
+    water_conductivity: float,
+    skip: Sequence[str] = (),
+    water_profile: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
     """Return a survey's root attributes, checked. `skip` has the checks that are overruled."""
     if crs:
         projected_crs(crs)
-    values = {"name": name, "crs": crs_name(crs), "water_conductivity": water_conductivity}
+    values: dict[str, Any] = {
+        "name": name,
+        "crs": crs_name(crs),
+        "water_conductivity": water_conductivity,
+    }
     values["screening_skip"] = list(skip) or None
+    if water_profile is not None:
+        values["water_profile"] = {k: np.ravel(v).tolist() for k, v in water_profile.items()}
     try:
         return survey.SurveyAttributes.model_validate(values).model_dump(exclude_none=True)
     except ValidationError as error:

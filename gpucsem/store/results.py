@@ -14,6 +14,7 @@ from gpucsem.flags import DataFlag, ReceiverFlag, flag_attributes
 from gpucsem.location import Location, PathOrUrl, concurrently
 from gpucsem.store import nodes
 from gpucsem.store.state import StoreState
+from gpucsem.store.water import WATER_KEYS, read_water
 from gpucsem.store.zipped import store_root
 
 if TYPE_CHECKING:
@@ -204,7 +205,7 @@ def write_block_chunk(
 
 def passed_on(attributes: Mapping[str, Any], step: str) -> dict[str, Any]:
     """Return the root attributes for a store that `step` makes from one with these."""
-    keys = ("name", "crs", "water_conductivity", "survey", "settings", "screening_skip")
+    keys = ("name", "crs", *WATER_KEYS, "survey", "settings", "screening_skip")
     history = attributes.get("history", [])
     steps = [*([history] if isinstance(history, str) else history), step]
     return {key: attributes[key] for key in keys if key in attributes} | {"history": steps}
@@ -224,6 +225,7 @@ class Results:
         if not isinstance(conductivity, int | float) or not conductivity > 0:
             raise InputError(f"{self.root} needs the attribute water_conductivity, in S/m.")
         self.water_conductivity = float(conductivity)
+        self.water = read_water(self.attributes, str(self.root))
         self.findings = stored_findings(self.attributes)
         self.unreadable: Mapping[str, str] = self.attributes.get("unreadable") or {}
         self.overruled: Sequence[str] = self.attributes.get("screening_skip", ())

@@ -24,6 +24,7 @@ from gpucsem.store import nodes
 from gpucsem.store.arrays import open_stored
 from gpucsem.store.encodings import Packing, read_column, read_times, unit_size
 from gpucsem.store.samples import SampleReader, SampleWriter
+from gpucsem.store.water import Cast
 from gpucsem.store.zipped import store_root
 from gpucsem.timescale import to_continuous, unix_seconds
 from gpucsem.waveform import Waveform, named_waveform
@@ -48,6 +49,7 @@ class SurveyAttributes(Attributes):
     name: str = ""
     crs: str | int | None = None
     water_conductivity: Positive
+    water_profile: Cast | None = None
     screening_skip: list[str] | None = None
 
 

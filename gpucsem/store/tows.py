@@ -9,6 +9,7 @@ import numpy as np
 
 from gpucsem.data.gather import Gather
 from gpucsem.data.track import DipReference, Place, Track
+from gpucsem.data.water import Water
 from gpucsem.store import groups, results
 from gpucsem.store.groups import Group
 from gpucsem.timescale import from_datetime64, to_datetime64
@@ -34,11 +35,12 @@ def _track(
     def optional(name: str, default: float) -> np.ndarray | float:
         return read(name).astype(float) if has(name) else default
 
-    time, easting, northing, depth, heading, dip, length, window = np.broadcast_arrays(
+    time, easting, northing, depth, altitude, heading, dip, length, window = np.broadcast_arrays(
         from_datetime64(read("time")),
         read("source_easting").astype(float),
         read("source_northing").astype(float),
         read("source_depth").astype(float),
+        optional("source_altitude", np.nan),
         read("source_heading").astype(float),
         np.nan_to_num(optional("source_dip", 0.0)),
         optional("source_length", float(attributes["dipole_length"])),
@@ -52,6 +54,7 @@ def _track(
         easting=easting,
         northing=northing,
         depth=depth,
+        altitude=altitude,
         heading=heading,
         dip=dip,
         length=length,
@@ -69,18 +72,18 @@ class StoredTow:
 
     name: str
     group: Group
-    water_conductivity: float
+    water: Water
     is_mean: bool = False
 
     @classmethod
     def open(cls, store: results.Results, name: str) -> "StoredTow":
         stacking = store.settings.get("stack") or {}
         is_mean = stacking.get("method") == "mean"
-        return cls(name, groups.read_tow(store, name), store.water_conductivity, is_mean)
+        return cls(name, groups.read_tow(store, name), store.water, is_mean)
 
     @classmethod
-    def of_tree(cls, name: str, tow: "xr.Dataset", water_conductivity: float) -> "StoredTow":
-        return cls(name, groups.of_dataset(tow), water_conductivity)
+    def of_tree(cls, name: str, tow: "xr.Dataset", water: Water) -> "StoredTow":
+        return cls(name, groups.of_dataset(tow), water)
 
     @cached_property
     def track(self) -> Track:
@@ -145,7 +148,7 @@ class StoredTow:
             place=place,
             heading=self.course if self.is_oriented else heading,
             dips=None if x_dip is None or y_dip is None else (float(x_dip), float(y_dip)),
-            water_conductivity=self.water_conductivity,
+            water=self.water,
             track=self.track_at(receiver),
             frequency=self.frequency,
             components=self.components,
@@ -198,6 +201,8 @@ def _columns(gather: Gather) -> dict[str, np.ndarray]:
     }
     if track.dip_is_from is DipReference.LEVEL:
         columns["source_dip"] = track.dip
+    if np.isfinite(track.altitude).any():
+        columns["source_altitude"] = track.altitude
     if track.window.any():
         columns["window_seconds"] = track.window
     if gather.current is not None and gather.current_phase is not None:

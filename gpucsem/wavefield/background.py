@@ -11,6 +11,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from gpucsem.conventions import skin_depth
+from gpucsem.data.water import Water
 from gpucsem.earth import wire
 from gpucsem.earth.fields import Earth, layered_fields
 from gpucsem.earth.layered import HORIZONTAL, Seabed, SeabedModel, antenna_geometry
@@ -39,7 +40,7 @@ class Sample:
 
     Attributes
     ----------
-    geometry : (n, 8)
+    geometry : (n, 9)
         With the columns of `gpucsem.earth.wire`, in the frame of the data.
     field, sigma : (n, n_frequency, 2, 2)
         Of E and H, along x and y. NaN in `field` is not used.
@@ -51,7 +52,7 @@ class Sample:
     sigma: np.ndarray
     receiver: np.ndarray
     frequency: np.ndarray
-    water_conductivity: float
+    water: Water
     water_depth: float
 
     @property
@@ -119,7 +120,7 @@ def fit_background(sample: Sample, start: float) -> Background:
 
     `start` is a guess at the seabed's conductivity in S/m.
     """
-    guess = Earth(Seabed((start,)), sample.water_conductivity, sample.water_depth)
+    guess = Earth(Seabed((start,)), sample.water, sample.water_depth)
     if len(sample.geometry) < _FEWEST_ROWS:
         return Background(guess, guess)
     lowest = float(sample.frequency.min())
@@ -154,15 +155,16 @@ class _Fit:
         self.sample = sample
         self.prior = prior
         self.n_layer = len(prior.seabed.conductivities)
-        water = (sample.water_conductivity, sample.water_depth)
-        self.model = SeabedModel(sample.geometry, sample.frequency, water)
+        self.model = SeabedModel(
+            sample.geometry, sample.frequency, (sample.water, sample.water_depth)
+        )
         size_squared = np.nansum(np.abs(sample.field) ** 2, axis=-1, keepdims=True)
         relative = _ERROR_FLOOR**2 + (_OFFSET_ERROR / sample.offset[:, None, None, None]) ** 2
         error = np.sqrt(np.nan_to_num(sample.sigma) ** 2 + relative * size_squared)
         self.used = np.isfinite(sample.field) & (error > 0)
         self.field, self.error = sample.field[self.used], error[self.used]
 
-        self.centre = self._unknowns(replace(prior, water_conductivity=water[0]))
+        self.centre = self._unknowns(replace(prior, water=sample.water))
         spreads = [*_CONDUCTIVITY_PRIORS[: self.n_layer], _ANISOTROPY_PRIOR]
         spreads += [*_THICKNESS_PRIORS[: self.n_layer - 1], _WATER_PRIOR]
         self.spreads = np.array(spreads)
@@ -217,7 +219,8 @@ class _Fit:
     def _earth(self, unknowns: np.ndarray) -> Earth:
         values, n = np.exp(unknowns).tolist(), self.n_layer
         seabed = Seabed(tuple(values[:n]), tuple(values[n + 1 : -1]), values[n])
-        return Earth(seabed, values[-1], self.sample.water_depth)
+        depth = self.sample.water_depth
+        return Earth(seabed, self.sample.water.with_bottom(values[-1], depth), depth)
 
     def _weighted(self, fields: np.ndarray) -> np.ndarray:
         """Turn fields (n, n_frequency, 6) into the used values over their errors."""
@@ -225,7 +228,7 @@ class _Fit:
 
     def _residuals(self, unknowns: np.ndarray) -> np.ndarray:
         earth = self._earth(unknowns)
-        fields = self.model.under(earth.water_conductivity).fields(earth.seabed)
+        fields = self.model.under(Water.of(earth.water)).fields(earth.seabed)
         residual = self._weighted(fields) - self.field / self.error
         return np.concatenate(
             [residual.real, residual.imag, self.penalty @ (unknowns - self.centre)]
@@ -233,8 +236,8 @@ class _Fit:
 
     def _jacobian(self, unknowns: np.ndarray) -> np.ndarray:
         earth, step = self._earth(unknowns), 1e-4
-        model = self.model.under(earth.water_conductivity)
-        saltier = self.model.under(earth.water_conductivity * (1 + step))
+        water = Water.of(earth.water)
+        model, saltier = self.model.under(water), self.model.under(water.times(1 + step))
         by_water = (saltier.fields(earth.seabed) - model.fields(earth.seabed)) / step
         changes = [*model.derivatives(earth.seabed).swapaxes(0, 1), by_water]
         columns = np.stack([self._weighted(change) for change in changes], axis=1)

@@ -4,9 +4,10 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from gpucsem.conventions import COMPONENTS
+from gpucsem.data.water import Water
 from gpucsem.earth.admittance import TM, seabed_admittance
-from gpucsem.earth.layered import Seabed, SeabedModel, antenna_geometry
-from gpucsem.earth.tables import Sea
+from gpucsem.earth.layered import Seabed, SeabedModel, WaterColumn, antenna_geometry
+from gpucsem.earth.sea import Sea
 from gpucsem.wavefield.deconvolution import invert_in_wavenumber, split_horizontal_e
 from gpucsem.wavefield.synthesis import (
     APERTURE_PER_SPACING,
@@ -24,7 +25,7 @@ class DipoleMap:
 
     def __init__(
         self,
-        water: tuple[float, float],
+        water: WaterColumn,
         seabed: Seabed,
         height: float,
         frequency: float,
@@ -58,8 +59,8 @@ class DipoleMap:
         """Return what `synthesized` stands for: the TM field of a 2-D source."""
         k = np.linspace(1e-9, 9 / aperture, 4000)
         frequency = np.array([[self.frequency]])
-        conductivity, depth = np.array(self.water, float)[:, None]
-        sea = Sea(conductivity, depth, k, frequency, np.array([[self.height]]))
+        water, depth = self.water
+        sea = Sea.of(Water.of(water), depth, k, frequency[0], np.array([self.height]))
         electric, _ = sea.spectra(seabed_admittance(self.seabed.layers(), k, frequency).value)
         tm = (electric[:, :, TM] * sea.arriving[TM]).ravel()
         waves = np.exp(-((k * aperture) ** 2) / 2) * np.cos(np.outer(offsets, k))

@@ -9,7 +9,8 @@ from gpucsem.backend import Backend, to_host
 from gpucsem.checks.kernels import windows_of
 from gpucsem.earth.admittance import Layers, seabed_admittance
 from gpucsem.earth.hankel import radial_grid
-from gpucsem.earth.tables import Sea, Tables, dipole_tables, table_heights
+from gpucsem.earth.sea import Sea
+from gpucsem.earth.tables import Tables, dipole_tables, table_heights
 from gpucsem.earth.wire import SHIFTS, Antennas, wire_response
 from gpucsem.earth.wire_reference import wire_response_plainly
 from gpucsem.flags import DataFlag
@@ -98,8 +99,8 @@ def test_stencils(backend):
 
 
 def wire_case(count):
-    low, high = [-1, -1, 25, 0, -0.1, 50, -90, -90], [1, 1, 40, 6.3, 0.1, 300, 90, 90]
-    geometry = np.random.default_rng(6).uniform(low, high, (count, 8))
+    low, high = [-1, -1, 25, 0, -0.1, 50, -2, -90, -90], [1, 1, 40, 6.3, 0.1, 300, 6, 90, 90]
+    geometry = np.random.default_rng(6).uniform(low, high, (count, 9))
     geometry[:, :2] *= np.geomspace(10, 2500, count)[:, None]
     geometry[::2, -2:] = 0
     antennas, frequency = Antennas.planned(geometry, np.zeros(1)), np.array([[0.25, 1.25]])

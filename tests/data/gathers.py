@@ -16,6 +16,7 @@ from gpucsem.data.estimates import (
 )
 from gpucsem.data.gather import Gather, imported_arrays
 from gpucsem.data.track import Place, Track
+from gpucsem.data.water import Water
 
 ALL = ["Ex", "Ey", "Ez", "Hx", "Hy", "Hz"]
 START = 1767225600.0  # 2026-01-01T00:00:00Z
@@ -26,6 +27,7 @@ def track(along=None, **changes):
     """An antenna that goes east at 1 m/s, 40 m above `PLACE`, and passes it at `START` + 3000 s."""
     along = np.arange(-3000.0, 3001.0, 100.0) if along is None else np.asarray(along, float)
     columns = {"northing": 0, "depth": 960, "heading": 90, "dip": 0, "length": 250, "window": 0}
+    columns["altitude"] = np.nan
     columns |= {key: changes.pop(key) for key in list(changes) if key in columns}
     arrays = {key: np.zeros(len(along)) + values for key, values in columns.items()}
     return Track(
@@ -39,7 +41,7 @@ def gather(field=1.0, antenna=None, components=ALL, frequency=(0.25, 1.25), **ch
     values = np.zeros((len(antenna.time), len(frequency), len(components)), complex) + field
     labels = {"receiver": "A", "tow": "L", "place": PLACE, "heading": 90.0} | changes
     return Gather(
-        water_conductivity=3.3,
+        water=Water((3.3,)),
         track=antenna,
         frequency=np.array(frequency),
         components=components,

@@ -48,7 +48,7 @@ def test_an_id_wins_over_a_pattern():
 
 def test_a_geometry_in_a_turned_frame():
     (seen,) = geometry_of(track([300], northing=-40, heading=95, dip=2), PLACE, frame=90)
-    assert_allclose(seen, [300, 40, 40, np.radians(5), np.radians(2), 250, 0, 0], atol=1e-9)
+    assert_allclose(seen, [300, 40, 40, np.radians(5), np.radians(2), 250, 0, 0, 0], atol=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,7 @@ def modelled_partners(gather: Gather, estimates: SurveyEstimates) -> np.ndarray:
     """
     fitted = FittedPassage.of(estimates, gather.receiver, gather.tow)
     seabed = fitted.seabed if fitted else _USUAL_SEABED
-    sea = fitted.sea if fitted else (gather.water_conductivity, gather.place.depth)
+    sea = fitted.sea if fitted else (gather.water, gather.place.depth)
     geometry = over_flat_seabed(gather.track, gather.place)
     (modelled,) = modelled_fields(seabed, sea, [geometry], [gather.heading], gather.frequency)
     modelled = modelled.reshape(*modelled.shape[:2], len(COMPONENTS))[..., gather.columns]

@@ -53,7 +53,8 @@ class SharedTransmitters:
         self._median = np.ma.median(np.ma.masked_invalid(accounts), axis=0).filled(np.nan)
         columns = dict(zip(_RESAMPLED, self._median, strict=True))
         columns["heading"] = wrap_heading(columns["heading"] + self.course)
-        self.track = Track(**columns, window=np.zeros(len(self.centres)), course=self.course)
+        zeros = np.zeros(len(self.centres))
+        self.track = Track(**columns, altitude=zeros + np.nan, window=zeros, course=self.course)
 
     def _along(self, track: Track) -> np.ndarray:
         easting, northing = self.origin

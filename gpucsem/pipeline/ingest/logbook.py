@@ -42,7 +42,7 @@ def _moment(value: Any) -> datetime:
 
 Time = Annotated[datetime, BeforeValidator(_moment)]
 _ESCAPES = {ord(c): f"/{letter}" for c, letter in zip("\b\f\n\r\t", "bfnrt", strict=True)}
-_LATER_KEYS = ("screening", "columns", "channels", "convention")
+_LATER_KEYS = ("screening", "columns", "channels", "convention", "water_profile")
 
 
 def _file_name(value: Any) -> Any:
@@ -127,12 +127,14 @@ class Columns(Section):
     navigation: dict[str, ColumnRule] = Field(default={})
     receivers: dict[str, ColumnRule] = Field(default={})
     current: dict[str, ColumnRule] = Field(default={})
+    water_profile: dict[str, ColumnRule] = Field(default={})
 
 
 class Logbook(Section):
     name: str = ""
     crs: Annotated[str | None, BeforeValidator(crs_name)] = None
     water_conductivity: Positive | None = Field(default=None, le=100)
+    water_profile: FileName | None = None
     receivers: FileName | None = None
     breaks: Choice[Breaks] = "stop"
     tables: TableOptions = Field(default_factory=TableOptions)
@@ -146,7 +148,9 @@ class Logbook(Section):
 
     def described(self) -> dict[str, Any]:
         """Return JSON values, without the unset keys that earlier releases' jobs did not have."""
-        return self.model_dump(mode="json", exclude=set(_LATER_KEYS) - self.model_fields_set)
+        unset: dict[str, Any] = dict.fromkeys(set(_LATER_KEYS) - self.model_fields_set, True)
+        of_columns = {} if self.columns.water_profile else {"columns": {"water_profile"}}
+        return self.model_dump(mode="json", exclude=of_columns | unset)
 
 
 def _normalised(url: str) -> str:
@@ -176,7 +180,7 @@ class Inputs:
         self.response = cache(self._read_response)
 
     def table(self, name: str, kind: str) -> tuple[Location, TableRules]:
-        """Find one of the three kinds of table, which may be a workbook's sheet: "a.xlsx#Nav"."""
+        """Find one of the tables of `Columns`, which may be a workbook's sheet: "a.xlsx#Nav"."""
         in_workbook = re.fullmatch(r"(?i)(.*\.xls[xm])#(.+)", name)
         name, sheet = in_workbook.groups() if in_workbook else (name, None)
         columns = self.book.columns

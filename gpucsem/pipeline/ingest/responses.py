@@ -10,8 +10,10 @@ from gpucsem.conventions import COMPONENTS, mean_heading
 from gpucsem.data.findings import NOTE, to_attribute
 from gpucsem.data.gather import Gather
 from gpucsem.data.labels import same_frequencies
+from gpucsem.data.water import Water
 from gpucsem.errors import InputError
 from gpucsem.flags import DataFlag
+from gpucsem.formats.cast import read_cast
 from gpucsem.formats.emgs import read_emgs
 from gpucsem.formats.mare2dem import emdata_gathers, read_emdata
 from gpucsem.geodesy import crs_name, projected_crs
@@ -26,6 +28,7 @@ from gpucsem.store.nodes import check_id
 from gpucsem.store.output import open_output
 from gpucsem.store.survey import NAVIGATION, digest
 from gpucsem.store.tows import DIP_REFERENCE, own_variables
+from gpucsem.store.water import water_attributes
 from gpucsem.version import __version__
 
 log = logging.getLogger(__name__)
@@ -39,6 +42,7 @@ def ingest_emgs(
     crs: str | None,
     overwrite: bool,
     skip: Sequence[str] = (),
+    cast: PathOrUrl | None = None,
 ) -> None:
     """Do the work of `gpucsem.ingest_emgs`."""
     if not files:
@@ -61,7 +65,22 @@ def ingest_emgs(
     ids = sorted({receiver for tow in tows.values() for receiver in tow})
     for gathers in tows.values():
         _screen(gathers, screening)
+    if cast:  # the files' own conductivity is that at the antenna, and not at the seabed
+        locations.append(_take_cast(cast, tows, None, screening))
     _store(url, "emgs", surveys[ids[0]], locations, [], tows, ids, crs, overwrite, screening)
+
+
+def _take_cast(
+    cast: PathOrUrl, tows: dict[str, dict[str, Gather]], stated: float | None, screening: Screening
+) -> Location:
+    """Give all gathers the water of a cast, and return its file."""
+    file = Location(cast)
+    gathers = [gather for tow in tows.values() for gather in tow.values()]
+    with screening.listening():
+        water = read_cast(file).water(float(np.median([g.place.depth for g in gathers])), stated)
+    for gather in gathers:
+        gather.water = water
+    return file
 
 
 def _screen(gathers: dict[str, Gather], screening: Screening) -> None:
@@ -93,6 +112,7 @@ def ingest_mare2dem(
     encoding: str | None,
     overwrite: bool,
     skip: Sequence[str] = (),
+    cast: PathOrUrl | None = None,
 ) -> None:
     """Do the work of `gpucsem.ingest_mare2dem`."""
     if water_conductivity is not None and not 0 < water_conductivity <= 100:
@@ -102,20 +122,21 @@ def ingest_mare2dem(
     screening = Screening(skip)
     with screening.listening():
         gathers, fixed = emdata_gathers(data, water_conductivity or _SEAWATER, column)
-        if water_conductivity is None:
+        if water_conductivity is None and not cast:
             log.warning("Took %g S/m for the water; --water-conductivity sets it.", _SEAWATER)
     if data.crs and not crs:
         log.info("Took %s from the file, which names no datum; --crs sets another.", data.crs)
     tow = {check_id(gather.receiver, "receiver"): gather for gather in gathers}
     options = [water_conductivity, column, encoding]
     tows = {gathers[0].tow: tow}
+    files = [location, *([_take_cast(cast, tows, water_conductivity, screening)] if cast else [])]
     crs = crs or data.crs
     name = location.name.rpartition(".")[0]
     _store(
         url,
         "mare2dem",
         name,
-        [location],
+        files,
         options,
         tows,
         list(tow),
@@ -160,9 +181,12 @@ def _store(
         results.write_table(
             output.build / "receivers", {k: (["receiver"], v) for k, v in table.items()}, {}
         )
+        water = receivers[0].water
+        if water.is_uniform:  # which each file may state for itself
+            water = Water.of(np.median([gather.water.conductivities for gather in receivers]))
         attributes = {
             "name": survey,
-            "water_conductivity": float(np.median([g.water_conductivity for g in receivers])),
+            **water_attributes(water, float(np.nanmedian(depth))),
             "history": [f"gpucsem {__version__} ingest {kind}"],
             "job": job,
             "findings": to_attribute(screening.findings),

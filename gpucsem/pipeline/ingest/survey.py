@@ -11,7 +11,7 @@ from gpucsem.config import SettingsLike
 from gpucsem.data.findings import to_attribute
 from gpucsem.data.track import Place
 from gpucsem.errors import InputError, SettingsError
-from gpucsem.formats import navigation
+from gpucsem.formats import cast, navigation
 from gpucsem.location import Location, PathOrUrl
 from gpucsem.pipeline.ingest import receivers as receiver_table
 from gpucsem.pipeline.ingest.logbook import Inputs
@@ -24,6 +24,7 @@ from gpucsem.screening.recordings import screen_overlap, screen_response
 from gpucsem.store.builder import SurveyBuilder, root_attributes
 from gpucsem.store.output import open_output
 from gpucsem.store.survey import SeriesAttributes, digest
+from gpucsem.store.water import CONDUCTIVITY, PROFILE, water_attributes
 from gpucsem.version import __version__
 from gpucsem.waveform import strong_harmonics
 
@@ -50,7 +51,7 @@ class RawSurvey:
         self.sizes: dict[str, int] = {}
         self.attributes: dict[str, Any] = {}
         book, reader = inputs.book, TowReader(inputs)
-        known = {*navigation.COLUMNS, *receiver_table.COLUMNS, *CURRENT_COLUMNS}
+        known = {*navigation.COLUMNS, *receiver_table.COLUMNS, *CURRENT_COLUMNS, *cast.COLUMNS}
         unknown = sorted((book.columns.model_extra or {}).keys() - known)
         if unknown:
             raise SettingsError(f"[columns] has {unknown[0]}, which no table uses. Correct it.")
@@ -61,8 +62,14 @@ class RawSurvey:
             with self.screening.attempt():
                 self._read_receivers(mth5_files)
             with self.screening.attempt():
-                water = self._water_conductivity(np.concatenate([[], *reader.conductivities]))
-                self.attributes = root_attributes(book.name, book.crs, water, book.screening.skip)
+                water = self._water(np.concatenate([[], *reader.conductivities]))
+                self.attributes = root_attributes(
+                    book.name,
+                    book.crs,
+                    water[CONDUCTIVITY],
+                    book.screening.skip,
+                    water.get(PROFILE),
+                )
         places = {
             name: Place(receiver["easting"], receiver["northing"], receiver["depth"])
             for name, receiver in self.receivers.items()
@@ -86,12 +93,25 @@ class RawSurvey:
         self.inputs.files |= {file.path: file for file in files}
         self.receivers = mth5_receivers(files, self.inputs, self.sizes)
 
+    def _water(self, logged: np.ndarray) -> dict[str, Any]:
+        """Return the root's attributes of the water. `logged` are the antenna's readings."""
+        book = self.inputs.book
+        if book.water_profile is None:
+            return {CONDUCTIVITY: self._water_conductivity(logged)}
+        file, rules = self.inputs.table(book.water_profile, "water_profile")
+        table = cast.read_cast(file, book.tables, rules)
+        depths = [receiver["depth"] for receiver in self.receivers.values()]
+        seabed = float(np.median(depths or table.depth[-1:]))
+        return water_attributes(table.water(seabed, book.water_conductivity), seabed)
+
     def _water_conductivity(self, logged: np.ndarray) -> float:
         stated = self.inputs.book.water_conductivity
         measured = float(np.median(logged)) if logged.size else None
         if stated is None:
             if measured is None:
-                raise SettingsError("The setting water_conductivity is missing; add it, in S/m.")
+                raise SettingsError(
+                    "The setting water_conductivity is missing; add it, in S/m, or a water_profile."
+                )
             log.info("Took the water's conductivity, %.3g S/m, from the SUESI log.", measured)
             return measured
         if measured and abs(measured / stated - 1) > _WATER_TOLERANCE:

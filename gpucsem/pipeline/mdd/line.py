@@ -10,6 +10,7 @@ from gpucsem.backend import Backend
 from gpucsem.config import Settings
 from gpucsem.conventions import COMPLEX_NAN, skin_depth, to_frame
 from gpucsem.data.labels import distinct_frequencies
+from gpucsem.data.water import Water
 from gpucsem.earth import wire
 from gpucsem.errors import InputError
 from gpucsem.execution.runner import Runner, Work
@@ -62,7 +63,7 @@ class LineMdd:
             -(reach // _PROFILE_STEP), reach // _PROFILE_STEP + 1
         )
 
-    def run(self, node: Location, water: float, runner: Runner, screening: Screening) -> list[str]:
+    def run(self, node: Location, water: Water, runner: Runner, screening: Screening) -> list[str]:
         """Write the group `reflection`, and return its warnings."""
         n_passage = len(self.passages)
         runner.expect(Work(_SECONDS_A_FIT * n_passage * len(self.frequency), _SERIAL))
@@ -144,7 +145,7 @@ class LineMdd:
 @dataclass(frozen=True)
 class _Fitter:
     mdd: LineMdd
-    water: float
+    water: Water
     backend: Backend
 
     def fit(self, start: int, stop: int) -> Outcome:
@@ -195,7 +196,7 @@ class _Fitter:
             for rows in gather.sides(cover)
         ]
         ex, hy = gather.field[:, 0, 0], gather.field[:, 1, 1]
-        upgoing = plane_wave_ex(ex, hy, gather.frequency, self.water)
+        upgoing = plane_wave_ex(ex, hy, gather.frequency, self.water.at(gather.depth))
         return {
             "value": profile.value,
             "variance": profile.variance,

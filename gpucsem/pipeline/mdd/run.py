@@ -38,7 +38,7 @@ def run_mdd(
         given.recall_findings("The response carries those errors, partly unstated.")
         with store.state.kept(), runner.started(output.journal, store.root):
             node = output.build / "reflection"
-            for warning in method.run(node, store.water_conductivity, runner, given.screening):
+            for warning in method.run(node, store.water, runner, given.screening):
                 given.screening.warn("mdd", "", warning)
             store.copy_tables(output.build)
         given.commit(output, job, {"mdd": used})

@@ -10,6 +10,7 @@ import xarray as xr
 from gpucsem.backend import Backend, to_host
 from gpucsem.config import MddSettings, Settings
 from gpucsem.conventions import COMPLEX_NAN, skin_depth
+from gpucsem.data.water import Water
 from gpucsem.earth.fields import Earth
 from gpucsem.earth.layered import Seabed
 from gpucsem.errors import InputError
@@ -60,7 +61,7 @@ class SummedMdd:
         if self.options.reference == "half-space" and not plan.aperture:
             raise InputError('mdd.reference = "half-space" needs an mdd.aperture above 0.')
 
-    def run(self, node: Location, water: float, runner: Runner, screening: Screening) -> list[str]:
+    def run(self, node: Location, water: Water, runner: Runner, screening: Screening) -> list[str]:
         """Write the group `reflection`, and return its warnings."""
         plan, journal = self.plan, runner.journal
         background = find_background(self.tows, self.table, water, self.stated, runner)

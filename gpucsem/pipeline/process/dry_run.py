@@ -66,7 +66,7 @@ def _sample_recordings(survey: CheckedSurvey, screening: Screening) -> None:
             tow=plan.tow.id,
             place=receiver.place,
             heading=np.nan,
-            water_conductivity=survey.water_conductivity,
+            water=survey.water,
             track=plan.antenna,
             frequency=plan.frequency,
             components=survey.components,

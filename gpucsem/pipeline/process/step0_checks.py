@@ -24,6 +24,7 @@ from gpucsem.screening.fixes import SiftedFixes
 from gpucsem.screening.layout import screen_places
 from gpucsem.screening.recordings import screen_overlap, screen_response
 from gpucsem.store.survey import Receiver, Survey, Tow
+from gpucsem.store.water import read_water
 from gpucsem.timescale import to_continuous
 
 _CURRENT_PROBES = (0.25, 0.5, 0.75)  # of the way through a tow
@@ -56,7 +57,7 @@ class CheckedSurvey:
         in_force = ScreeningSettings(skip=screening.skip)
         self.settings = settings.model_copy(update={"screening": in_force})
         self.screening = screening
-        self.water_conductivity = survey.attributes.water_conductivity
+        self.water = read_water(survey.attributes.model_dump())
         self.ids = without(survey.receiver_ids, settings.input.exclude_receivers, "receivers")
         self.receivers: dict[str, Receiver] = {}
         self.failures: dict[str, str] = {}

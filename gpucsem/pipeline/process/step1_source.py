@@ -128,6 +128,7 @@ class TowPlan:
             easting=self.track["easting"],
             northing=self.track["northing"],
             depth=self.track["depth"],
+            altitude=self.track.get("altitude", zeros + np.nan),
             heading=self.track["heading"],
             dip=self.track.get("dip", zeros),
             length=zeros + self.tow.attributes.dipole_length,

@@ -19,11 +19,11 @@ _POINTS = 4
 
 
 class CommonSources:
-    """`geometry` (receiver, source, 8) is in the tow's frame; `places` (receiver,) are along it.
+    """`geometry` (receiver, source, 9) is in the tow's frame; `places` (receiver,) are along it.
 
     Attributes
     ----------
-    geometry : (receiver, common source, 8)
+    geometry : (receiver, common source, 9)
     """
 
     def __init__(self, geometry: np.ndarray, places: np.ndarray) -> None:
@@ -31,13 +31,13 @@ class CommonSources:
         self.given_along[~np.isfinite(geometry).all(axis=-1)] = np.nan
         self.given_offset = np.hypot(geometry[..., wire.NORTH], geometry[..., wire.EAST])
         self.along = _common_positions(self.given_along)
-        self.geometry = np.full((len(places), len(self.along), 8), np.nan)
+        self.geometry = np.full((len(places), len(self.along), wire.N_COLUMN), np.nan)
         for row, along in enumerate(self.given_along):
             known = np.flatnonzero(np.isfinite(along))
             known = known[np.argsort(along[known])]
             columns = geometry[row, known].T
             columns[wire.HEADING] = np.unwrap(columns[wire.HEADING])
-            for column in range(8 if known.size else 0):
+            for column in range(wire.N_COLUMN if known.size else 0):
                 self.geometry[row, :, column] = np.interp(self.along, along[known], columns[column])
         self.geometry[..., wire.NORTH] = self.along - places[:, None]
         self.offset = np.hypot(self.geometry[..., wire.NORTH], self.geometry[..., wire.EAST])

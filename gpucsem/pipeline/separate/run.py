@@ -65,7 +65,7 @@ def run_separate(
         store.copy_tables(output.build, table["receiver"].values.tolist())
         given.recall_findings("The separated fields carry those errors.")
         with store.state.kept(), runner.started(output.journal, store.root):
-            background = find_background(data, table, water, 1.0, runner)
+            background = find_background(data, table, store.water, 1.0, runner)
             if not background.is_fitted:
                 text = (
                     "No layered earth explains the data near the antenna, so there is no reference "

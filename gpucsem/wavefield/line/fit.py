@@ -13,6 +13,7 @@ import numpy as np
 
 from gpucsem.backend import to_host
 from gpucsem.conventions import Array
+from gpucsem.data.water import Water
 from gpucsem.earth import wire
 from gpucsem.wavefield.line.model import (
     AIR,
@@ -49,7 +50,15 @@ _SIDES_ALIKE_WITHIN = 3 * SKIN_DEPTH
 
 _MOST_STEPS = 30
 _CONVERGED = 0.3  # the fall in cost that a further step promises
-_LENGTHS = [wire.NORTH, wire.EAST, wire.HEIGHT, wire.LENGTH, wire.WINDOW_NORTH, wire.WINDOW_EAST]
+_LENGTHS = [
+    wire.NORTH,
+    wire.EAST,
+    wire.HEIGHT,
+    wire.LENGTH,
+    wire.SAG,
+    wire.WINDOW_NORTH,
+    wire.WINDOW_EAST,
+]
 
 
 def farthest_offset(frequency: float, cover: float) -> float:
@@ -63,7 +72,7 @@ class LineGather:
 
     Attributes
     ----------
-    geometry : (n_stack, 8)
+    geometry : (n_stack, 9)
         With the columns of `gpucsem.earth.wire`, whose north is the line's direction.
     field, sigma : (n_stack, 2, 2)
         Of E and H, along the line and across it. NaN in `field` is not used.
@@ -128,9 +137,9 @@ class LineFit:
 
 
 def fit_gathers(
-    gathers: Sequence[LineGather], water: float, cover: float, xp: Any
+    gathers: Sequence[LineGather], water: Water, cover: float, xp: Any
 ) -> list[LineFit]:
-    """Fit a batch of gathers, each of which `can_be_fitted`. Conductivities are in S/m.
+    """Fit a batch of gathers, each of which `can_be_fitted`. `cover` is in S/m.
 
     A step that raises the cost |residuals|² + |x|² is halved. Gathers leave the batch as they
     converge.
@@ -179,12 +188,12 @@ class _Batch:
         The matrices S.
     """
 
-    def __init__(self, gathers: Sequence[LineGather], water: float, cover: float, xp: Any) -> None:
+    def __init__(self, gathers: Sequence[LineGather], water: Water, cover: float, xp: Any) -> None:
         self.xp = xp
         rows = [gather.sides(cover) for gather in gathers]
         n_stack = max(len(side) for pair in rows for side in pair)
         scales = np.array([scale_for(gather.frequency, cover) for gather in gathers])
-        geometry = np.empty((len(gathers), 2, n_stack, 8))
+        geometry = np.empty((len(gathers), 2, n_stack, wire.N_COLUMN))
         field = np.zeros((len(gathers), 2, n_stack, 2, 2), complex)
         weights = np.zeros(field.shape)
         for number, (gather, pair, scale) in enumerate(zip(gathers, rows, scales, strict=True)):
@@ -199,8 +208,12 @@ class _Batch:
                 weights[at] = own_weights[used] / field_scale
             geometry[number][..., _LENGTHS] *= scale
 
-        depth = np.repeat([gather.depth for gather in gathers] * scales, 2)
-        self.sides = Sides(geometry.reshape(-1, n_stack, 8), depth, water, cover)
+        depth = np.repeat([gather.depth for gather in gathers], 2)
+        conductivity, thickness = water.column(depth)
+        thickness *= np.repeat(scales, 2)[:, None]
+        self.sides = Sides(
+            geometry.reshape(-1, *geometry.shape[2:]), conductivity, thickness, cover
+        )
         self.field, self.weights = (
             xp.asarray(values.reshape(-1, n_stack, 2, 2)) for values in (field, weights)
         )

@@ -15,7 +15,8 @@ from gpucsem.conventions import Array
 from gpucsem.earth import wire
 from gpucsem.earth.hankel import RadialGrid
 from gpucsem.earth.layered import HORIZONTAL
-from gpucsem.earth.tables import Sea, Tables, dipole_tables
+from gpucsem.earth.sea import Sea
+from gpucsem.earth.tables import Tables, dipole_tables
 from gpucsem.wavefield.line import spectrum
 from gpucsem.wavefield.line.spectrum import N_SHAPE, N_STEP, REACH, SKIN_DEPTH, HalfSpaces
 
@@ -51,21 +52,25 @@ class Sides:
 
     Attributes
     ----------
-    geometry : (n_side, n_stack, 8)
+    geometry : (n_side, n_stack, 9)
         With the columns of `gpucsem.earth.wire`, whose north is the line's direction.
-    depth : (n_side,)
-        Of the water, as stated.
-    water, cover : float
-        The sea's stated conductivity and the declared one of the seabed, in S/m.
+    water, thickness : (n_side, n_layer)
+        The sea's stated layers, in S/m and m.
+    cover : float
+        The declared conductivity of the seabed, in S/m.
     """
 
     geometry: np.ndarray
-    depth: np.ndarray
-    water: float
+    water: np.ndarray
+    thickness: np.ndarray
     cover: float
 
     def take(self, rows: np.ndarray) -> "Sides":
-        return replace(self, geometry=self.geometry[rows], depth=self.depth[rows])
+        return Sides(self.geometry[rows], self.water[rows], self.thickness[rows], self.cover)
+
+    @property
+    def depth(self) -> np.ndarray:
+        return self.thickness.sum(axis=1)
 
     @property
     def offset(self) -> np.ndarray:
@@ -86,7 +91,7 @@ class LineModel:
         self.sides, self.xp = sides, xp
         n_side, self.n_stack, _ = sides.geometry.shape
         earth = np.repeat(np.arange(n_side), self.n_stack)
-        self.antennas = wire.Antennas.planned(sides.geometry.reshape(-1, 8), earth)
+        self.antennas = wire.Antennas.planned(sides.geometry.reshape(-1, wire.N_COLUMN), earth)
         lower, upper = (ends.reshape(n_side, -1) for ends in self.antennas.height_range())
         lowest = lower.min(axis=1)[:, None]
         highest = 1.02 * upper.max(axis=1)[:, None]
@@ -152,8 +157,9 @@ class LineModel:
         water, depth = np.exp(coefficients[:, [LOG_WATER, LOG_DEPTH]].real.T)
         frequency = np.full((len(depth), 1), spectrum.scaled_frequency(self.sides.cover))
         copies = len(coefficients) // len(heights)  # which may list several variants of the sides
-        depth = depth * np.tile(self.sides.depth, copies)
-        arguments = (self.sides.water * water, depth, grid.kappa, frequency)
+        conductivity = water[:, None] * np.tile(self.sides.water, (copies, 1))
+        thickness = depth[:, None] * np.tile(self.sides.thickness, (copies, 1))
+        arguments = (conductivity, thickness, grid.kappa, frequency)
         return Sea(*map(self.xp.asarray, (*arguments, np.tile(heights, (copies, 1)))))
 
     def _tables(self, coefficients: np.ndarray, heights: np.ndarray) -> Tables:
@@ -186,7 +192,7 @@ class LineModel:
         """Return fields (side, stack, E or H, x or y, set), with the antenna shifted."""
         geometry = self.sides.geometry.copy()
         geometry[..., [wire.NORTH, wire.EAST]] += coefficients[:, None, SHIFT].real
-        antennas = replace(self.antennas, geometry=geometry.reshape(-1, 8))
+        antennas = replace(self.antennas, geometry=geometry.reshape(-1, wire.N_COLUMN))
         fields = wire.wire_response(tables, antennas)[:, :, 0].swapaxes(1, 2)
         horizontal = array_module(fields).stack([fields[:, column] for column in HORIZONTAL], 1)
         return horizontal.reshape(len(geometry), self.n_stack, 2, 2, -1)
