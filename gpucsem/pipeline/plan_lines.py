@@ -28,7 +28,7 @@ class LinePlan(Section):
         seabed = Seabed(tuple(earth.conductivities), tuple(earth.thicknesses))
         reach = self.reach + 10000 + 27 * self.aperture
         return DipoleMap(
-            (earth.water_conductivity, earth.water_depth),
+            (earth.water, earth.water_depth),
             seabed,
             self.height,
             self.frequency,

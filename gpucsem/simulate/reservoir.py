@@ -63,7 +63,7 @@ class ThinSheet:
         kernels = {
             "incident": (-(kappa**2) * line["incident"], j1),
             "radial E": (from_cell * line["sea"], j1),
-            "Ez": (-from_cell * kappa / earth.water_conductivity, j0),
+            "Ez": (-from_cell * kappa / earth.water.conductivities[-1], j0),
             "circling H": (-from_cell, j1),
         }
         self.profiles = {
@@ -97,14 +97,26 @@ class ThinSheet:
                 )
             return load, passed
 
-        water = gamma(earth.water_conductivity)
-        echo = np.exp(-2 * water * earth.water_depth)
-        sea = water / earth.water_conductivity * (1 + echo) / (1 - echo)
+        def water(top: float, bottom: float) -> list[tuple[float, float]]:
+            edges = np.clip([*earth.water.tops, np.inf], top, bottom)
+            return [
+                pair
+                for pair in zip(earth.water.conductivities, np.diff(edges), strict=True)
+                if pair[1]
+            ]
+
+        # No H reaches the air.
+        (surface, thickness), *deeper = water(0.0, earth.water_depth - height)
+        over_antenna, _ = through(
+            gamma(surface) / surface / np.tanh(gamma(surface) * thickness), deeper
+        )
+        sea, to_antenna = through(
+            over_antenna, water(earth.water_depth - height, earth.water_depth)
+        )
         downward, _ = through(gamma(below[-1][0]) / below[-1][0], below[-2::-1])
         upward, rising = through(sea, above)
         seabed, sinking = through(downward, above[::-1])
-        arriving = np.exp(-water * height) + np.exp(-water * (2 * earth.water_depth - height))
-        on_seabed = -arriving / (1 + echo) * sea / (sea + seabed)
+        on_seabed = -over_antenna * to_antenna / (sea + seabed)  # by reciprocity
         return {
             "sea": sea,
             "loop": upward + downward,

@@ -7,15 +7,20 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from gpucsem.config import Count, NonNegative, Number, Positive, Section
+from gpucsem.data.water import Water
+from gpucsem.store.water import Cast
 
 ChannelName = Literal["Ex", "Ey", "Ez", "Hx", "Hy", "Hz"]
 Point = tuple[Number, Number]
 
 
 class EarthModel(Section):
+    """Layers under a sea. A `water_profile` takes the place of `water_conductivity`."""
+
     water_depth: Positive = 1000.0
     water_conductivity: Positive = 3.3
     stated_water_conductivity: Positive | None = None
+    water_profile: Cast | None = None
     conductivities: list[Positive] = Field(default=[1.0, 0.02, 1.0], min_length=1)
     thicknesses: list[Positive] = Field(default=[1000.0, 100.0])
 
@@ -24,6 +29,26 @@ class EarthModel(Section):
         if len(self.thicknesses) != len(self.conductivities) - 1:
             raise ValueError("thicknesses needs one value fewer than conductivities")
         return self
+
+    @property
+    def water(self) -> Water:
+        """The true one, down to the seabed."""
+        water = (
+            self.water_profile.water if self.water_profile else Water.of(self.water_conductivity)
+        )
+        count = sum(top < self.water_depth for top in water.tops)
+        return Water(water.conductivities[:count], water.tops[:count])
+
+
+class SlopeModel(Section):
+    """The seabed falls by `angle` degrees toward `heading`, from the water's depth at the origin.
+
+    The whole earth is tipped, and the sea's surface with it, so this suits deep water. The heights
+    and dips of antennas, and the tilts of receivers, are then against the seabed.
+    """
+
+    angle: NonNegative = Field(default=0.0, le=20)
+    heading: Number = 0.0
 
 
 class ReservoirModel(Section):
@@ -67,7 +92,10 @@ class NoiseModel(Section):
 
 
 class TowModel(Section):
-    """The true tow. Each fault is the true value minus the logged one, as `process` reports it."""
+    """The true tow. Each fault is the true value minus the logged one, as `process` reports it.
+
+    `sag` is how far the antenna's middle hangs below its ends, whose depth is the one logged.
+    """
 
     id: str
     start: Point
@@ -77,6 +105,8 @@ class TowModel(Section):
     wander: NonNegative = Field(default=0.0, le=100)
     dip: Number = Field(default=0.0, ge=-30, le=30)
     dip_is_logged: bool = False
+    altitude_is_logged: bool = False
+    sag: Number = 0.0
     layback: Number = 0.0
     crossline_shift: Number = 0.0
     depth_shift: Number = 0.0
@@ -89,6 +119,15 @@ class TowModel(Section):
         if self.start == self.end:
             raise ValueError("start and end must differ")
         return self
+
+
+class ChangeModel(Section):
+    """From `after` s into a tow, a receiver is turned clockwise, and its gains are multiplied."""
+
+    tow: str
+    after: NonNegative = 0.0
+    turn: Number = 0.0
+    gains: dict[ChannelName, NonNegative] = Field(default={})
 
 
 class ReceiverModel(Section):
@@ -105,10 +144,15 @@ class ReceiverModel(Section):
     skews: dict[Literal["Ex", "Ey", "Hx", "Hy"], Number] = Field(default={})
     reversed: list[ChannelName] = Field(default=[])
     swapped: list[Literal["E", "H"]] = Field(default=[])
+    changes: list[ChangeModel] = Field(default=[])
     sample_rate: Positive = 62.5
     channels: Annotated[list[ChannelName], Field(min_length=1)] = Field(
         default=["Ex", "Ey", "Hx", "Hy"]
     )
+
+    def after(self, change: ChangeModel) -> "ReceiverModel":
+        gains = self.gains | {c: self.gains.get(c, 1.0) * gain for c, gain in change.gains.items()}
+        return self.model_copy(update={"heading": self.heading + change.turn, "gains": gains})
 
 
 class Scenario(Section):
@@ -120,6 +164,8 @@ class Scenario(Section):
     start_time: datetime = datetime(2026, 1, 1, tzinfo=UTC)
     seed: int = Field(default=0, ge=0)
     earth: EarthModel = Field(default_factory=EarthModel)
+    slope: SlopeModel = Field(default_factory=SlopeModel)
+    water_profile_is_stated: bool = False
     source: SourceModel = Field(default_factory=SourceModel)
     noise: NoiseModel = Field(default_factory=NoiseModel)
     logger: LoggerModel = Field(default_factory=LoggerModel)
@@ -138,6 +184,15 @@ class Scenario(Section):
             drop = abs(math.sin(math.radians(tow.dip))) * self.source.dipole_length / 2
             if not drop + 2 < self.source.height < self.earth.water_depth - drop:
                 raise ValueError(f"the dip of tow {tow.id} puts an electrode out of the water")
+            if not drop + 2 < self.source.height - tow.sag < self.earth.water_depth - drop:
+                raise ValueError(f"the sag of tow {tow.id} puts the antenna out of the water")
+        changed = {change.tow for receiver in self.receivers for change in receiver.changes}
+        if unknown := changed - {tow.id for tow in self.tows}:
+            raise ValueError(
+                f"a receiver changes on tow {min(unknown)}, which is not among the tows"
+            )
+        if self.reservoir and self.slope.angle:
+            raise ValueError("a reservoir can only lie under a level seabed")
         slowest = min(self.source.sample_rate, *(r.sample_rate for r in self.receivers))
         if self.source.highest_harmonic / self.source.period >= slowest / 2:
             raise ValueError(f"source.highest_harmonic is past the Nyquist of {slowest:g} Hz")

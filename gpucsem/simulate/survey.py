@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 
 from gpucsem.conventions import COMPONENTS, to_frame, wrap_heading
+from gpucsem.data.water import Water
 from gpucsem.errors import SettingsError
 from gpucsem.location import Location, PathOrUrl
 from gpucsem.progress import report_progress
@@ -19,9 +21,11 @@ from gpucsem.simulate.antenna import AntennaField
 from gpucsem.simulate.noise import unit_noise
 from gpucsem.simulate.reservoir import ThinSheet
 from gpucsem.simulate.scenario import ReceiverModel, Scenario, TowModel
+from gpucsem.simulate.slope import Slope
 from gpucsem.store.nodes import check_id
 from gpucsem.store.output import open_output
 from gpucsem.store.survey import CHUNK, digest, write_receiver, write_tow
+from gpucsem.store.water import water_attributes
 from gpucsem.timescale import iso_time, unix_seconds
 from gpucsem.version import __version__
 from gpucsem.waveform import named_waveform
@@ -80,9 +84,39 @@ class Simulation:
         ends = [end for tow in scenario.tows for end in (tow.start, tow.end)]
         reach = max(math.dist(end, r.position) for end in ends for r in scenario.receivers)
         steepest = max(abs(tow.dip) for tow in scenario.tows)
-        self.field = AntennaField(scenario.earth, source, self.frequency, reach, steepest)
+        sags = [tow.sag for tow in scenario.tows]
+        reach /= math.cos(math.radians(scenario.slope.angle))
+        self.field = AntennaField(scenario.earth, source, self.frequency, reach, steepest, sags)
+        self.slope = Slope(scenario.slope)
         self.sheet = scenario.reservoir and ThinSheet(
             scenario.reservoir, scenario.earth, source, self.frequency, 2 * reach
+        )
+
+    def states(self, receiver: ReceiverModel) -> list[tuple[float, float, ReceiverModel]]:
+        """Return from when to when a receiver is in each state, in s after the scenario's start."""
+        begins = {track.tow.id: track.begin for track in self.tracks}
+        changes = sorted(receiver.changes, key=lambda change: begins[change.tow] + change.after)
+        times = [-np.inf, *(begins[change.tow] + change.after for change in changes), np.inf]
+        unchanging = receiver.model_copy(update={"changes": []})
+        states = accumulate(changes, ReceiverModel.after, initial=unchanging)
+        return list(zip(times[:-1], times[1:], states, strict=True))
+
+    def depth_of(self, receiver: ReceiverModel) -> float:
+        east, north = np.array(receiver.position)
+        return float(self.scenario.earth.water_depth + self.slope.depth(north, east))
+
+    @property
+    def stated_water(self) -> dict[str, Any]:
+        """The root attributes of the water, with their fault."""
+        earth = self.scenario.earth
+        water, depth = earth.water, earth.water_depth
+        stated = (
+            water.with_bottom(earth.stated_water_conductivity, depth)
+            if earth.stated_water_conductivity
+            else water
+        )
+        return water_attributes(
+            stated if self.scenario.water_profile_is_stated else Water.of(stated.at(depth)), depth
         )
 
     def response(
@@ -90,7 +124,10 @@ class Simulation:
     ) -> np.ndarray:
         """Return what the six channels record (n, n_frequency, 6), per unit of logged moment."""
         east, north = np.array(receiver.position)[:, None] - track.position(seconds)
-        field = self.field(*to_frame(north, east, track.antenna_heading), track.tow.dip)
+        heading = self.slope.heading_on_seabed(track.antenna_heading)
+        on_seabed = self.slope.along_seabed(north, east)
+        ahead, aside = to_frame(on_seabed[0], on_seabed[1], heading)
+        field = self.field(ahead, aside, track.tow.dip, track.tow.sag)
         if self.sheet:  # whose field varies no faster than over its depth
             metres = track.duration * track.tow.speed
             knots = np.linspace(0, track.duration, int(8 * metres / self.sheet.depth) + 4)
@@ -99,23 +136,32 @@ class Simulation:
             added = self.sheet(place, north + 1j * east, track.antenna_heading)
             field += CubicSpline(knots, added)(seconds)
         late = np.exp(2j * np.pi * self.frequency * track.tow.lag)[:, None]
-        return track.tow.gain * late * field @ _sensors(receiver, track.antenna_heading).T
+        for start, stop, state in self.states(receiver):
+            during = (track.begin + seconds >= start) & (track.begin + seconds < stop)
+            field[during] @= _sensors(
+                state, self.slope.heading_on_seabed(state.heading) - heading
+            ).T
+        return track.tow.gain * late * field
 
     def navigation(self, track: SailedTow, epoch: float) -> dict[str, np.ndarray]:
         """Return the log of a tow, with its faults."""
         scenario, tow = self.scenario, track.tow
         seconds = np.linspace(0, track.duration, int(track.duration / _FIX_SECONDS) + 2)
-        easting, northing = track.position(seconds) + np.array(scenario.origin)[:, None]
-        north, east = to_frame(tow.layback, tow.crossline_shift, -track.course)
-        steady = {
-            "depth": scenario.earth.water_depth - scenario.source.height - tow.depth_shift,
-            "heading": wrap_heading(track.antenna_heading - tow.heading_bias),
-            **({"dip": tow.dip} if tow.dip_is_logged else {}),
-        }
+        east, north = track.position(seconds)
+        seabed = scenario.earth.water_depth + self.slope.depth(north, east)
+        up_north, up_east, up = -scenario.source.height * self.slope.to_map[:, 2]
+        off_north, off_east = to_frame(tow.layback, tow.crossline_shift, -track.course)
+        heading, dip = self.slope.attitude(track.antenna_heading, tow.dip)
+        steady = {"heading": wrap_heading(heading - tow.heading_bias)}
+        if tow.dip_is_logged:
+            steady["dip"] = dip
+        if tow.altitude_is_logged:
+            steady["altitude"] = self.slope.depth(up_north, up_east) - up
         return {
             "time": epoch + track.begin + seconds,
-            "easting": easting - east,
-            "northing": northing - north,
+            "easting": scenario.origin[0] + east + up_east - off_east,
+            "northing": scenario.origin[1] + north + up_north - off_north,
+            "depth": seabed + up - tow.depth_shift,
             **{key: np.full(len(seconds), value) for key, value in steady.items()},
         }
 
@@ -149,7 +195,7 @@ class Simulation:
                 attributes = {
                     "easting": easting,
                     "northing": northing,
-                    "depth": scenario.earth.water_depth - receiver.shift[2],
+                    "depth": self.depth_of(receiver) - receiver.shift[2],
                     "sample_rate": receiver.sample_rate,
                     "start_time": iso_time(epoch - _LEAD_SECONDS + receiver.clock_offset),
                 }
@@ -157,8 +203,7 @@ class Simulation:
                 output.journal.once((receiver.id,), record)
                 report_progress("Simulated", receiver.id, number + 1, len(scenario.receivers))
             root = {"name": scenario.name, "crs": scenario.crs, "scenario": described}
-            water = scenario.earth.stated_water_conductivity or scenario.earth.water_conductivity
-            output.commit("survey", root | {"water_conductivity": water})
+            output.commit("survey", root | self.stated_water)
 
     def _record(
         self, root: Location, receiver: ReceiverModel, number: int, attributes: dict[str, Any]
@@ -174,19 +219,25 @@ class Simulation:
             metres = track.duration * track.tow.speed
             seconds = np.linspace(0, track.duration, int(metres * 10 / source.height) + 4)
             moment = self.current[:, None] * source.dipole_length
-            amplitudes.append((track, seconds, self.response(receiver, track, seconds) * moment))
+            for start, stop, state in self.states(receiver):
+                if start <= track.begin + track.duration and stop > track.begin:
+                    span = (track, start - track.begin, stop - track.begin)
+                    amplitudes.append(
+                        (span, seconds, self.response(state, track, seconds) * moment)
+                    )
 
         def counts(column: int, scale: float, white: float, limit: float) -> Iterator[np.ndarray]:
-            splines = [(track, CubicSpline(s, a[..., column])) for track, s, a in amplitudes]
+            splines = [(*span, CubicSpline(s, a[..., column])) for span, s, a in amplitudes]
             length = self.duration + 2 * _LEAD_SECONDS
             rate = receiver.sample_rate
             sizes = [len(block) for block in _blocks(length, rate)]
             noises = unit_noise(noise, rate, sizes, [self.scenario.seed, number], column)
             for times, values in zip(_blocks(length, rate), noises, strict=True):
                 values *= white
-                for track, spline in splines:
+                for track, start, stop, spline in splines:
                     since_start = times - _LEAD_SECONDS - track.begin
                     on = (since_start >= 0) & (since_start <= track.duration)
+                    on &= (since_start >= start) & (since_start < stop)
                     values[on] += self._sum(spline(since_start[on]), since_start[on])
                 np.clip(values, -limit, limit, out=values)
                 yield np.clip(np.round(values / scale), -(2**31), 2**31 - 1).astype(np.int32)
@@ -219,9 +270,12 @@ def _is_same(stored: Any, scenario: Scenario) -> bool:
         return False
 
 
-def _sensors(receiver: ReceiverModel, antenna_heading: float) -> np.ndarray:
-    """Return the matrix (6, 6) from E and H in the antenna's frame to the receiver's channels."""
-    angles = [receiver.heading - antenna_heading, receiver.pitch, receiver.roll]
+def _sensors(receiver: ReceiverModel, turn: float) -> np.ndarray:
+    """Return the matrix (6, 6) from E and H in the antenna's frame to the receiver's channels.
+
+    `turn` is the receiver's heading less the antenna's, in degrees.
+    """
+    angles = [turn, receiver.pitch, receiver.roll]
     body = Rotation.from_euler("ZYX", angles, degrees=True).as_matrix().T
     matrix = np.zeros((6, 6))
     for row, name in enumerate(COMPONENTS):

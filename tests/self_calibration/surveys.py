@@ -34,7 +34,7 @@ def write_stacks(path, receivers, tows=(EAST,), components=HORIZONTAL, edit=None
     simulation, random = Simulation(checked), np.random.default_rng(0)
     columns, ids = [ALL.index(name) for name in components], [r.id for r in checked.receivers]
     true = [
-        [*np.add(checked.origin, r.position), checked.earth.water_depth] for r in checked.receivers
+        [*np.add(checked.origin, r.position), simulation.depth_of(r)] for r in checked.receivers
     ]
     places = np.subtract(true, [r.shift for r in checked.receivers]).T
     with open_output(path) as output:
@@ -57,15 +57,15 @@ def write_stacks(path, receivers, tows=(EAST,), components=HORIZONTAL, edit=None
             variables["time"] = (["source"], log["time"].astype("datetime64[s]"))
             axes = {"receiver": ids, "frequency": simulation.frequency, "component": components}
             variables |= {key: ([key], labels) for key, labels in axes.items()}
-            attributes = {"heading": track.course % 360, "dipole_length": 250, "frame": "receiver"}
+            attributes = {"heading": track.course % 360, "frame": "receiver"}
+            attributes["dipole_length"] = checked.source.dipole_length
             slab = {"field": noisy, "sigma": sigma}
             results.write_tow_in_slabs(output.build, track.tow.id, variables, attributes, [slab])
         table["receiver"] = ids
         results.write_table(
             output.build / "receivers", {k: (["receiver"], v) for k, v in table.items()}, {}
         )
-        water = checked.earth.stated_water_conductivity or checked.earth.water_conductivity
-        output.commit("results", {"water_conductivity": water, "crs": checked.crs})
+        output.commit("results", simulation.stated_water | {"crs": checked.crs})
     return path
 
 
