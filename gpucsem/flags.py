@@ -82,6 +82,7 @@ class ReceiverFlag(IntFlag):
     EDITED_CLOCK = 2**26
     E_AGAINST_HEADING = 2**27
     H_AGAINST_HEADING = 2**28
+    NOT_CONVERGED = 2**29
 
 
 SETTLED_BY_HEADING = (
@@ -126,6 +127,7 @@ RECEIVER_FLAG_MEANINGS = {
     ReceiverFlag.EDITED_CLOCK: "an edit sets its clock offset, which is removed from the phases",
     ReceiverFlag.E_AGAINST_HEADING: "E is reversed or turned against the stated heading",
     ReceiverFlag.H_AGAINST_HEADING: "H is reversed or turned against the stated heading",
+    ReceiverFlag.NOT_CONVERGED: "self-calibration did not converge, so its estimates are rough",
 }
 
 

@@ -56,6 +56,8 @@ _VARIABLES: dict[str, tuple[str, str | None]] = {
     # Self-calibration
     "layer": ("depth of the layer's top below the seabed", "m"),
     "stray": ("whether this passage contradicts the others", _NONE),
+    "turn_change": ("turn of the channels on a passage where they changed, clockwise", _DEGREE),
+    "gain_change": ("gain of the channels on a passage where they changed", _NONE),
     # Orientation
     "angle": ("trial heading", _DEGREE),
     "bin_heading": ("heading from the gamma sums of one offset bin, modulo 180", _DEGREE),

@@ -13,10 +13,11 @@ import numpy as np
 
 from gpucsem.conventions import Array
 from gpucsem.data.track import Place
+from gpucsem.data.water import Water
 from gpucsem.flags import SETTLED_BY_CLOCK, SETTLED_BY_HEADING, ReceiverFlag
 
-LAYER_THICKNESSES = np.array([20.0, 40.0, 80.0, 130.0, 190.0, 270.0, 370.0, 500.0, 700.0])
-"""Of the seabed that self-calibration fits, in m. A half-space lies below."""
+N_LAYER = 10
+"""Of the seabed that self-calibration fits. The last has no bottom."""
 
 _SURE_DRIFT = 2.0  # standard errors, beyond which the drift of a simple fit is followed
 
@@ -127,9 +128,70 @@ class ClockEstimate:
         return np.nan_to_num(self.drift.value * np.clip(time - self.time, -reach, reach))
 
 
+def _applied(name: str, units: str) -> Column:
+    return Column(f"applied_{name}", f"part of {name} that is corrected", units, is_internal=True)
+
+
+def _misfit(name: str, long_name: str) -> Column:
+    return Column(f"unseen_misfit_{name}", f"median relative misfit of unseen {long_name}", "1")
+
+
+@dataclass(frozen=True)
+class ReceiverShift:
+    """How a receiver lies, against how it is stated to."""
+
+    easting: Annotated[float, _applied("easting_shift", "m")]
+    northing: Annotated[float, _applied("northing_shift", "m")]
+    depth: Annotated[float, _applied("depth_shift", "m")]
+    pitch: Annotated[float, _applied("pitch", "degree")]
+    roll: Annotated[float, _applied("roll", "degree")]
+
+
+@dataclass(frozen=True)
+class UnseenMisfit:
+    """Of offsets beyond the fitted ones, without the corrections and with them."""
+
+    before_e: Annotated[float, _misfit("before_e", "E, uncorrected")] = np.nan
+    before_h: Annotated[float, _misfit("before_h", "H, uncorrected")] = np.nan
+    after_e: Annotated[float, _misfit("after_e", "E, corrected")] = np.nan
+    after_h: Annotated[float, _misfit("after_h", "H, corrected")] = np.nan
+
+
+@dataclass(frozen=True)
+class Plane:
+    """The seabed at a receiver, as a plane through it.
+
+    It falls by `north` and `east` m for each m in those directions. `deeper` is the depth that
+    soundings give the receiver less the stated one, and is NaN without any near it.
+    """
+
+    north: Annotated[
+        float, Column("slope_north", "fall of the seabed northward", "1", is_internal=True)
+    ] = 0.0
+    east: Annotated[
+        float, Column("slope_east", "fall of the seabed eastward", "1", is_internal=True)
+    ] = 0.0
+    deeper: Annotated[
+        Measure, Column("sounded_shift", "sounded less stated depth", "m", is_internal=True)
+    ] = UNKNOWN
+
+    @property
+    def axes(self) -> np.ndarray:
+        """Its own north, east and down as rows (3, 3): the level ones, tipped without a twist."""
+        normal = np.array([-self.north, -self.east, 1.0])
+        normal /= np.linalg.norm(normal)
+        lean = normal[:2]
+        in_plane = np.column_stack([np.eye(2) - np.outer(lean, lean) / (1 + normal[2]), -lean])
+        return np.vstack([in_plane, normal])
+
+
 @dataclass(frozen=True)
 class ReceiverCalibration:
-    """What self-calibration alone finds of a receiver."""
+    """What self-calibration alone finds of a receiver.
+
+    `applied` is the part of its shifts and tilts that the data have earned. Releases up to 0.4
+    applied them whole, and stored neither that nor a `plane`.
+    """
 
     easting_shift: Annotated[Measure, Column("easting_shift", "true less stated easting", "m")]
     northing_shift: Annotated[Measure, Column("northing_shift", "true less stated northing", "m")]
@@ -194,6 +256,14 @@ class ReceiverCalibration:
             is_internal=True,
         ),
     ]
+    applied: ReceiverShift | None = None
+    plane: Plane | None = None
+    unseen: UnseenMisfit = field(default_factory=UnseenMisfit)
+
+    def shift(self, shrunk: bool = True) -> ReceiverShift:
+        """Return what is applied, or else the whole estimates."""
+        whole = (self.easting_shift, self.northing_shift, self.depth_shift, self.pitch, self.roll)
+        return self.applied if shrunk and self.applied else ReceiverShift(*(m.value for m in whole))
 
 
 @dataclass(frozen=True)
@@ -240,17 +310,33 @@ class ReceiverEstimate:
             return replace(self, place=stated, given_place=None)
         if self.calibration is None:
             return replace(self, place=stated, given_place=stated)
+        shift = self.calibration.shift()
         fitted = Place(
-            stated.easting + self.calibration.easting_shift.value,
-            stated.northing + self.calibration.northing_shift.value,
-            stated.depth + self.calibration.depth_shift.value,
+            stated.easting + shift.easting,
+            stated.northing + shift.northing,
+            stated.depth + shift.depth,
         )
         return replace(self, place=fitted, given_place=stated)
 
 
 @dataclass(frozen=True)
+class AntennaShift:
+    """How an antenna lay, against its log. `depth` is the wire's mean, with that of its sag."""
+
+    layback: Annotated[float, _applied("layback", "m")]
+    crossline: Annotated[float, _applied("crossline_shift", "m")]
+    depth: Annotated[float, _applied("source_depth_shift", "m")]
+    heading: Annotated[float, _applied("heading_bias", "degree")]
+    dip: Annotated[float, _applied("dip", "degree")]
+    sag: Annotated[float, _applied("sag", "m")]
+
+
+@dataclass(frozen=True)
 class TowEstimate:
-    """How a tow's antenna and current differed from the logged ones."""
+    """How a tow's antenna and current differed from the logged ones.
+
+    `applied` is as in `ReceiverCalibration`.
+    """
 
     layback: Annotated[
         Measure, Column("layback", "true less logged place of the antenna, forward", "m")
@@ -260,7 +346,7 @@ class TowEstimate:
         Column("crossline_shift", "true less logged place of the antenna, to starboard", "m"),
     ]
     depth_shift: Annotated[
-        Measure, Column("source_depth_shift", "true less logged depth of the antenna", "m")
+        Measure, Column("source_depth_shift", "true less logged mean depth of the antenna", "m")
     ]
     heading_bias: Annotated[
         Measure, Column("heading_bias", "true less logged heading of the antenna", "degree")
@@ -268,13 +354,35 @@ class TowEstimate:
     dip: Annotated[Measure, Column("dip", "true less logged dip of the antenna", "degree")]
     lag: Annotated[Measure, Column("lag", "delay of the source behind its logged current", "s")]
     source_gain: Annotated[Measure, Column("source_gain", "true over logged source moment", "1")]
+    sag: Annotated[Measure, Column("sag", "depth of the antenna's middle below its ends", "m")] = (
+        UNKNOWN
+    )
+    applied: AntennaShift | None = None
+
+    def shift(self, shrunk: bool = True) -> AntennaShift:
+        """Return what is applied, or else the whole estimates."""
+        if shrunk and self.applied:
+            return self.applied
+        whole = (self.layback, self.crossline_shift, self.depth_shift, self.heading_bias, self.dip)
+        return AntennaShift(*(m.value for m in whole), sag=float(np.nan_to_num(self.sag.value)))  # type: ignore[misc]
 
 
 @dataclass(frozen=True)
 class WaterEstimate:
+    """`applied` is the profile that goes with the applied depths. Releases up to 0.4 have none."""
+
     conductivity: Annotated[
-        Measure, Column("water_conductivity", "fitted conductivity of the water", "S m-1")
+        Measure, Column("water_conductivity", "fitted conductivity at the seabed", "S m-1")
     ]
+    applied: Water | None = None
+
+
+@dataclass(frozen=True)
+class PassageChange:
+    """How a field's channels differed on one tow: a clockwise turn, and recorded over expected."""
+
+    turn: float
+    gain: float
 
 
 @dataclass(frozen=True)
@@ -355,6 +463,10 @@ class SurveyEstimates:
         The passages on which a field contradicts the other tows.
     applied : Corrections
         What the data and the places hold.
+    changes : mapping
+        Those of `stray` on which the receiver is seen to have turned or changed a gain.
+    thicknesses, scale : (9,) and float
+        Of the fitted layers in m, and the factor on all lengths of the fit.
     """
 
     receivers: Mapping[str, ReceiverEstimate]
@@ -363,13 +475,26 @@ class SurveyEstimates:
     components: Sequence[str] = ()
     stray: frozenset[tuple[str, str, str]] = frozenset()
     applied: Corrections = NOTHING
+    changes: Mapping[tuple[str, str, str], PassageChange] = field(default_factory=dict)
+    thicknesses: tuple[float, ...] = ()
+    scale: float = 1.0
 
     def of(self, receivers: Sequence[str], tows: Sequence[str]) -> "SurveyEstimates":
         """Keep some receivers and tows."""
         kept_receivers = {name: self.receivers[name] for name in receivers}
         kept_tows = {name: self.tows[name] for name in tows if name in self.tows}
         stray = {key for key in self.stray if key[0] in kept_receivers and key[1] in kept_tows}
-        return replace(self, receivers=kept_receivers, tows=kept_tows, stray=frozenset(stray))
+        changes = {key: change for key, change in self.changes.items() if key in stray}
+        return replace(
+            self, receivers=kept_receivers, tows=kept_tows, stray=frozenset(stray), changes=changes
+        )
+
+    def unseen_misfit(self) -> tuple[float, float] | None:
+        """Return the medians over receivers and fields, before and after, if there are any."""
+        fitted = [r.calibration.unseen for r in self.receivers.values() if r.calibration]
+        pairs = np.array([[(m.before_e, m.after_e), (m.before_h, m.after_h)] for m in fitted])
+        pairs = pairs.reshape(-1, 2)[np.isfinite(pairs.reshape(-1, 2)).all(axis=1)]
+        return tuple(np.median(pairs, axis=0).tolist()) if len(pairs) else None
 
     def applying(self, parts: Corrections) -> "SurveyEstimates":
         """Return the tables that go with data which hold these corrections."""
@@ -394,6 +519,10 @@ STORED_KINDS = (
     ClockEstimate,
     ReceiverEstimate,
     ReceiverCalibration,
+    ReceiverShift,
+    UnseenMisfit,
+    Plane,
     TowEstimate,
+    AntennaShift,
     WaterEstimate,
 )

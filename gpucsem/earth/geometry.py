@@ -6,16 +6,26 @@ A geometry is an array (..., 9) with the columns of `gpucsem.earth.wire`, and Na
 import numpy as np
 
 from gpucsem.conventions import Array, to_frame
+from gpucsem.data.estimates import Plane
 from gpucsem.data.track import DipReference, Place, Track
 from gpucsem.earth import wire
+from gpucsem.earth.plane import (
+    LEVEL,
+    LEVEL_SLOPE,
+    SLOPE_REACH,
+    SLOPE_SPAN,
+    is_deep_tow,
+    is_sounded,
+    seabed_plane,
+)
 
 LEAST_HEIGHT = 2.0
 """In m. An antenna that seems to fly lower is taken to be this far above the seabed."""
 
 _BOXCAR_TO_HANN = 1.6  # a mean blurs the field as much as a Hann window this many times as long
-_SLOPE_REACH = 1500.0  # m from the receiver, over which the seabed's slope is taken
-_SLOPE_SPAN = 500.0  # m of tow that it takes to show a slope
-_LEVEL_SLOPE = 0.003  # below which a trend in the antenna's height is taken to be real
+# In antenna lengths, or as many hundred m if that is more: from here on, the field travels through
+# the seabed, and so depends on the antenna's altitude and not on its height above the receiver.
+_THROUGH_SEABED, _SHORTEST = 1.5, 100.0
 # Beside a line, the seabed under the antenna is not the receiver's. The antenna is then taken to
 # fly at least this share of the distance above it, up to a usual altitude in m.
 _ROUGHNESS, _USUAL_ALTITUDE = 1 / 30, 30.0
@@ -52,36 +62,76 @@ def within_factor_two(height: np.ndarray, usual: float, highest: float) -> np.nd
     return np.clip(height, usual / 2, max(min(2 * usual, highest), usual))
 
 
-def over_flat_seabed(track: Track, place: Place, frame: float = 0.0) -> np.ndarray:
+def over_flat_seabed(
+    track: Track, place: Place, frame: float = 0.0, plane: Plane | None = None
+) -> np.ndarray:
     """Return one receiver's geometry (n_source, 9), in the plane of the seabed at it.
 
-    A layered model holds there. A deep tow follows the seabed, so a trend in its height above the
-    receiver is the slope. That is taken out of the heights, and out of a dip from the level.
+    A layered model holds there. Without a `plane`, the track's own soundings give it.
     """
     geometry = geometry_of(track, place, frame)
     known = is_known(geometry)
     if not known.any():
         return geometry
-    depth = place.depth
+    is_deep, has_soundings = is_deep_tow(track, place), is_sounded(track)
+    plane = plane or (seabed_plane(place, [track]) if has_soundings else LEVEL)
+    if plane.north or plane.east:
+        turned = Plane(*to_frame(plane.north, plane.east, frame))
+        _tip(geometry, turned, keeps_dip=is_deep and track.dip_is_from is DipReference.SEABED)
     offset = offset_of(geometry)
-    along, _ = to_frame(geometry[:, wire.NORTH], geometry[:, wire.EAST], track.course - frame)
-    height = geometry[:, wire.HEIGHT]
     nearest = np.where(known, offset, np.inf).argmin()
 
-    near = known & (offset < max(_SLOPE_REACH, offset[nearest] + _SLOPE_SPAN))
+    least = LEAST_HEIGHT
+    if is_deep and has_soundings:
+        _go_by_altitude(geometry, track.altitude - np.nan_to_num(plane.deeper.value))
+    else:
+        least = max(LEAST_HEIGHT, min(_ROUGHNESS * offset[nearest], _USUAL_ALTITUDE))
+        if is_deep:
+            near = known & (offset < max(SLOPE_REACH, offset[nearest] + SLOPE_SPAN))
+            _remove_trend(geometry, near, track, frame)
+    height = geometry[:, wire.HEIGHT]
+    closest = min(max(height[nearest], least), max(place.depth, LEAST_HEIGHT))
+    geometry[:, wire.HEIGHT] = within_factor_two(height, closest, place.depth)
+    return geometry
+
+
+def _tip(geometry: np.ndarray, plane: Plane, keeps_dip: bool) -> None:
+    """Take a geometry from level axes to those of a plane, in place."""
+    up = np.array([1, 1, -1])
+    columns = [wire.NORTH, wire.EAST, wire.HEIGHT]
+    geometry[:, columns] = (geometry[:, columns] * up) @ plane.axes.T * up
+    if not keeps_dip:
+        heading, dip = geometry[:, [wire.HEADING, wire.DIP]].T
+        pointing = [np.cos(dip) * np.cos(heading), np.cos(dip) * np.sin(heading), np.sin(dip)]
+        north, east, down = plane.axes @ pointing
+        geometry[:, wire.HEADING] = np.arctan2(east, north)
+        geometry[:, wire.DIP] = np.arcsin(down)
+
+
+def _go_by_altitude(geometry: np.ndarray, altitude: np.ndarray) -> None:
+    """Let heights pass from those above the receiver to altitudes, with distance, in place."""
+    has_altitude = altitude > 0
+    if has_altitude.any():
+        sources = np.arange(len(altitude))
+        bridged = np.interp(sources, sources[has_altitude], altitude[has_altitude])
+        reach = _THROUGH_SEABED * np.maximum(geometry[:, wire.LENGTH], _SHORTEST)
+        share = 1 - 1 / (1 + (offset_of(geometry) / reach) ** 4)
+        geometry[:, wire.HEIGHT] += share * (bridged - geometry[:, wire.HEIGHT])
+
+
+def _remove_trend(geometry: np.ndarray, near: np.ndarray, track: Track, frame: float) -> None:
+    """Take the trend of a deep tow's `near` heights as the seabed's slope, in place.
+
+    It comes out of the heights, and out of a dip from the level.
+    """
+    along, _ = to_frame(geometry[:, wire.NORTH], geometry[:, wire.EAST], track.course - frame)
     spread = along[near] - along[near].mean()
-    is_deep_tow = height[nearest] < depth / 2
-    if is_deep_tow and np.ptp(spread) > _SLOPE_SPAN:
-        rise = spread @ height[near] / (spread @ spread)
-        if abs(rise) > _LEVEL_SLOPE:
-            height = height - rise * along
+    if np.ptp(spread) > SLOPE_SPAN:
+        rise = spread @ geometry[near, wire.HEIGHT] / (spread @ spread)
+        if abs(rise) > LEVEL_SLOPE:
+            geometry[:, wire.HEIGHT] -= rise * along
             if track.dip_is_from is DipReference.LEVEL:
                 geometry[:, wire.DIP] += np.arctan(rise)
-
-    least = max(LEAST_HEIGHT, min(_ROUGHNESS * offset[nearest], _USUAL_ALTITUDE))
-    closest = min(max(height[nearest], least), max(depth, LEAST_HEIGHT))
-    geometry[:, wire.HEIGHT] = within_factor_two(height, closest, depth)
-    return geometry
 
 
 def with_windows(geometry: np.ndarray, track: Track) -> np.ndarray:

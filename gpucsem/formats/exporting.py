@@ -9,6 +9,7 @@ import numpy as np
 
 from gpucsem.data.findings import WARNING, Finding
 from gpucsem.data.gather import Gather
+from gpucsem.data.water import Water
 from gpucsem.version import __version__
 
 log = logging.getLogger(__name__)
@@ -36,6 +37,7 @@ class Provenance:
     name: str
     crs: str | None
     water_conductivity: float
+    water: Water
     notes: list[str] = field(default_factory=list)
 
     def warn(self, text: str) -> None:

@@ -25,10 +25,12 @@ _RESPONSE = "E in V/(A m^2) and H in 1/m^2, with exp(-iwt); x along x_heading, z
 
 
 def _attributes(about: Provenance) -> dict[str, Any]:
+    cast = {} if about.water.is_uniform else about.water.as_cast()
     return {
         "source": WRITTEN_BY,
         "title": about.name or "unnamed",
         "water_conductivity": about.water_conductivity,
+        **{f"water_profile_{key}": values for key, values in cast.items()},
         "comment": "\n".join(about.notes),
         **({"crs": about.crs} if about.crs else {}),
     }

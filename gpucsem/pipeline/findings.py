@@ -8,16 +8,18 @@ from gpucsem.config import Edit
 from gpucsem.conventions import COMPONENTS, EX, EY, EZ, HX, HY, HZ, angle_difference
 from gpucsem.data.estimates import Measure, ReceiverCalibration, ReceiverEstimate, SurveyEstimates
 from gpucsem.data.findings import NO_FLAG, NOTE, WARNING, Finding, about_receiver, about_tow
+from gpucsem.data.water import Water
 from gpucsem.flags import RECEIVER_FLAG_MEANINGS, DataFlag, ReceiverFlag, flag_names
 from gpucsem.self_calibration.doubts import receiver_doubts
 from gpucsem.self_calibration.together import GROSS_TOW_GAIN
 from gpucsem.self_calibration.unapplied import notable_unapplied
 from gpucsem.self_calibration.verdicts import FAR_GAIN
+from gpucsem.store.results import Results
 
 EDITS, UNAPPLIED, CLOCK_IN_PHASES = "edits", "unapplied", "clock_in_phases"
 FROM_ESTIMATES = {
     *flag_names(~ReceiverFlag(0)),
-    *("clocks", "stray_tow", "source_gain", "antenna_heading", "water"),
+    *("clocks", "stray_tow", "source_gain", "antenna_heading", "water", "receiver_changed"),
     *(UNAPPLIED, CLOCK_IN_PHASES),
 }
 """The `check`s of `findings_in`."""
@@ -39,6 +41,7 @@ _HARMLESS = (
     | ReceiverFlag.NAVIGATION_DISAGREES
     | ReceiverFlag.NOT_CALIBRATED
     | ReceiverFlag.NOT_LAYERED
+    | ReceiverFlag.NOT_CONVERGED
     | ReceiverFlag.TOWS_DISAGREE
 )
 """Flags that put none of a receiver's data in doubt on all tows."""
@@ -49,6 +52,7 @@ _CHANNELS = {
     ReceiverFlag.VERTICAL_FAULT: [EZ, HZ],
 }
 _ODD_WATER = 0.1  # a share of the stated conductivity
+_OTHER_WATER = 0.03  # likewise, between a profile and water_conductivity
 _ODD_HEADING = 5.0  # degrees
 _ODD_CLOCK = 0.25  # s, which no drift explains
 # The data contradict an edit beyond three errors and these, in degrees and s.
@@ -60,14 +64,19 @@ _PHASE_WORTH_NOTING = 3.0  # degrees
 
 
 def findings_in(
-    estimates: SurveyEstimates, water: float, highest_frequency: float, headings_are_given: bool
+    estimates: SurveyEstimates, water: Water, highest_frequency: float, headings_are_given: bool
 ) -> Iterator[Finding]:
-    """Yield all that the tables say. `water` is the stated conductivity, in S/m."""
+    """Yield all that the tables say. `water` is the stated one."""
     for name, receiver in estimates.receivers.items():
         doubts = receiver_doubts(receiver, estimates.applied.wiring, headings_are_given)
-        for flag in receiver.flags & ~_EDITED:
+        # A change says more than that tows disagree.
+        has_changed = any(key[0] == name for key in estimates.changes)
+        for flag in (
+            receiver.flags & ~_EDITED & ~ReceiverFlag(has_changed * ReceiverFlag.TOWS_DISAGREE)
+        ):
             yield _of_flag(flag, name, receiver, doubts)
         yield from contradicted_edits(name, receiver, highest_frequency)
+    yield from _of_changes(estimates)
     yield from _of_tows(estimates)
     yield from _of_survey(estimates, water)
     yield from _of_unapplied(estimates, highest_frequency)
@@ -171,6 +180,32 @@ def _gains(gain: np.ndarray, channels: Sequence[int]) -> str:
     return ", ".join(f"{COMPONENTS[channel]} gain {gain[channel]:.3g}" for channel in known)
 
 
+def _of_changes(estimates: SurveyEstimates) -> Iterator[Finding]:
+    """Yield a warning for each receiver and tow on which it had turned, or changed a gain."""
+    changes = estimates.changes
+    for name, tow in sorted({key[:2] for key in changes}):
+        seen = {kind: changes[name, tow, kind] for kind in "EH" if (name, tow, kind) in changes}
+        figures = ", and ".join(
+            f"{kind} is turned by {change.turn:+.1f}° and {change.gain:.2f} times as large"
+            for kind, change in seen.items()
+        )
+        text = (
+            f"on tow {tow}, {figures} as on its other tows. Those data are flagged, and so are "
+            "those of distant tows just before and after. To use them, process those tows apart."
+        )
+        components = tuple(component for component in COMPONENTS if component[0] in seen)
+        flag = DataFlag.DOUBTFUL_CALIBRATION
+        yield Finding(
+            WARNING,
+            "receiver_changed",
+            about_receiver(name),
+            text,
+            flag,
+            tow,
+            components=components,
+        )
+
+
 def _of_tows(estimates: SurveyEstimates) -> Iterator[Finding]:
     receivers, doubtful = estimates.receivers, DataFlag.DOUBTFUL_CALIBRATION
     for name, tow in estimates.tows.items():
@@ -197,7 +232,7 @@ def _of_tows(estimates: SurveyEstimates) -> Iterator[Finding]:
             yield Finding(WARNING, "antenna_heading", subject, text)
 
 
-def _of_survey(estimates: SurveyEstimates, water: float) -> Iterator[Finding]:
+def _of_survey(estimates: SurveyEstimates, water: Water) -> Iterator[Finding]:
     receivers = estimates.receivers
     late = [name for name in receivers if abs(receivers[name].clock.offset.value) > _ODD_CLOCK]
     if late:
@@ -208,13 +243,47 @@ def _of_survey(estimates: SurveyEstimates, water: float) -> Iterator[Finding]:
         )
         yield Finding(WARNING, "clocks", "", text)
     if estimates.water:
-        fitted = estimates.water.conductivity
-        if Measure(fitted.value - water, fitted.error).exceeds(_ODD_WATER * water):
+        fitted, stated = estimates.water.conductivity, water.at(_seabed_depth(estimates))
+        # One value may have been measured at any depth, as at a surface tow's antenna.
+        column = (
+            estimates.water.applied.conductivities
+            if estimates.water.applied and water.is_uniform
+            else ()
+        )
+        nearest = np.clip(stated, min(fitted.value, *column, np.inf), max(fitted.value, *column, 0))
+        if Measure(nearest - stated, fitted.error).exceeds(_ODD_WATER * stated):
             text = (
                 f"The data give the water {fitted.value:.3g} ± {fitted.error:.2f} S/m, and not the "
-                f"stated {water:.3g}. Check water_conductivity."
+                f"stated {stated:.3g}. Check water_conductivity."
             )
             yield Finding(WARNING, "water", "", text)
+
+
+def _seabed_depth(estimates: SurveyEstimates) -> float:
+    return float(np.nanmedian([r.stated_place.depth for r in estimates.receivers.values()]))
+
+
+def water_findings(stacks: Results, estimates: SurveyEstimates) -> Iterator[Finding]:
+    """Yield what is to be said of the stated water of some stacks, and of what takes its place."""
+    depth, stated = _seabed_depth(estimates), stacks.water_conductivity
+    depths = [receiver.stated_place.depth for receiver in estimates.receivers.values()]
+    at_receivers = np.array([stacks.water.at(depth) for depth in depths])
+    if (np.abs(at_receivers / stated - 1) > _OTHER_WATER).all():
+        text = (
+            f"water_profile gives {stacks.water.at(depth):.3g} S/m at the seabed, and is used. "
+            f"water_conductivity says {stated:.3g}. Correct one of them."
+        )
+        yield Finding(WARNING, "water", "", text)
+    applied = estimates.water.applied if estimates.water and estimates.applied.geometry else None
+    if applied and applied != stacks.water:
+        layers = ", ".join(
+            f"{conductivity:.3g} from {top:.0f} m"
+            for conductivity, top in zip(applied.conductivities, applied.tops, strict=True)
+        )
+        text = (
+            f"The corrected depths go with the fitted water, and not the stated. In S/m: {layers}."
+        )
+        yield Finding(NOTE, "water", "", text)
 
 
 def _of_unapplied(estimates: SurveyEstimates, highest_frequency: float) -> Iterator[Finding]:

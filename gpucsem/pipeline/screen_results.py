@@ -32,7 +32,7 @@ def _unstored(store: Results) -> Iterator[Finding]:
     if store.tow_ids:
         highest = max(groups.read_tow(store, name)["frequency"].max() for name in store.tow_ids)
         is_given = settings.orientation.method == "given"
-        yield from findings_in(read_estimates(store), store.water_conductivity, highest, is_given)
+        yield from findings_in(read_estimates(store), store.water, highest, is_given)
     yield from map(edit_finding, settings.edits)
     reflection = nodes.read_node(store.root / "reflection") or {"attributes": {}}
     for text in reflection["attributes"].get("warnings", []):

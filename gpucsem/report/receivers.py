@@ -121,9 +121,11 @@ def _closest(
     """Set the nearest stack beside the fitted earth and geometry, or else beside a half-space."""
     track = gather.track
     fitted = FittedPassage.of(estimates, gather.receiver, gather.tow)
-    geometry = over_flat_seabed(track, gather.place)
-    if fitted and not estimates.applied.geometry:
-        geometry = fitted.moved(geometry, track.course)
+    if fitted:
+        is_moved = estimates.applied.geometry
+        geometry = fitted.moved(fitted.flattened(track, is_moved), track.course, is_moved)
+    else:
+        geometry = over_flat_seabed(track, gather.place)
     # The figure is there to show faults, so clipped stacks stay in if anything is left of them.
     is_there = np.asarray(np.isfinite(gather.field).any(axis=1))
     is_whole = np.asarray(is_there[:, is_there.any(axis=0)].all(axis=1))

@@ -5,7 +5,7 @@ are wired, and whether a field is beyond explaining. A faulty receiver cannot mi
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,16 +13,15 @@ import numpy as np
 from gpucsem.conventions import angle_difference
 from gpucsem.self_calibration.misfit import Comparison
 from gpucsem.self_calibration.model import predict
-from gpucsem.self_calibration.normal_equations import linearise
+from gpucsem.self_calibration.normal_equations import Linearised, linearise
 from gpucsem.self_calibration.passages import FEWEST_DATA, TELLING_OFFSET
 from gpucsem.self_calibration.sensors import frame_axes
 from gpucsem.self_calibration.start import Match, first_guess
 from gpucsem.self_calibration.state import ReceiverFit
 from gpucsem.self_calibration.unknowns import (
     ALONE,
-    COMMON_TOW_PRIOR,
     DEGREE,
-    OWN_TOW_PRIOR,
+    Change,
     E,
     H,
     Own,
@@ -41,6 +40,14 @@ WIRINGS = {
 }
 """Where the channels called x and y then point."""
 
+_FURTHER_STEPS = 10
+_CONVERGED, _CONVERGED_SHARE = 2.0, 0.03
+"""A step that promises to lower χ² by less than the first, plus this share of it, is the last."""
+_HOPELESS = (
+    25.0  # by which a rival's cost may exceed the best one's, once both are near their minima
+)
+_FIRST_STRICT_STEP = 0.6  # in log conductivity
+_CHANGED = np.array([3 * DEGREE, 0.08, 0.08, 0.08, 0.08])  # a `Change` that is no small matter
 _TURNED = 10 * DEGREE  # between E and H, beyond which each keeps a heading of its own
 _UNEXPLAINED, _WORSE = 0.08, 2.5  # a field's misfit, and its ratio to the other's
 _SUSPECT_MISFIT, _SUSPECT_TURN, _SUSPECT_BIAS = 0.06, 7 * DEGREE, 7 * DEGREE
@@ -56,30 +63,80 @@ _CLEAR_LEAD = 3.0
 """By which the best rival must beat those of another heading: odds of 4.5 to 1."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Rival:
-    """One account of a receiver, fitted. `misfit` is that of E and H."""
+    """One account of a receiver, as far as it is fitted.
+
+    Attributes
+    ----------
+    expected : array
+        The shared unknowns from which it started.
+    common : array
+        The prior of what its tows have in common.
+    fields, misfit : arrays
+        The model's, and that of E and H.
+    """
 
     fit: ReceiverFit
-    fields: np.ndarray
-    misfit: np.ndarray
+    expected: np.ndarray
+    common: np.ndarray
+    fields: np.ndarray = field(default_factory=lambda: np.empty(0))
+    misfit: np.ndarray = field(default_factory=lambda: np.full(2, np.nan))
+    is_finished: bool = False
+
+    @property
+    def of_tow(self) -> np.ndarray:
+        """How far it has moved the nearest tow's unknowns."""
+        return (self.fit.shared - self.expected)[Shared.OF_SURVEY : Shared.COUNT]
 
 
-def fit_alone(fits: Sequence[ReceiverFit], xp: Any) -> list[ReceiverFit]:
-    """Return the best account of each receiver, ready for the strict stages."""
+def fit_alone(fits: Sequence[ReceiverFit], xp: Any, knows_tows: bool = False) -> list[ReceiverFit]:
+    """Return the best account of each receiver, ready for the strict stages.
+
+    If it `knows_tows`, their geometry is held close to the `shared` of these blank fits.
+    """
     matches = first_guess(fits, xp)
-    plain = _descend([_plain_account(fit) for fit in fits], xp)
+    descent = _Descent(xp, knows_tows)
+    plain = descent.finished(descent.annealed([_plain_account(fit) for fit in fits]))
     chosen = []
     for start, match, rival in zip(fits, matches, plain, strict=True):
         if _is_suspect(rival):
-            rival = _best([rival, *_descend(list(_other_accounts(start, match)), xp)])
-        if rival.fit.has_stated_heading:
-            _wire_by_stated_heading(rival.fit)
-        _join_headings(rival.fit)
-        _add_vertical_channels(rival.fit, rival.fields)
-        rival.fit.centre[Own.EARTH] = rival.fit.own[Own.EARTH]
-        chosen.append(rival.fit)
+            rivals = [rival, *descent.annealed(list(_other_accounts(start, match)))]
+            costs = _costs(rivals)
+            hopeful = [rivals[n] for n in np.flatnonzero(costs <= costs.min() + _HOPELESS)]
+            rival = _best(descent.finished(hopeful))
+        fit = rival.fit
+        _take_usual_state(fit)
+        if fit.has_stated_heading:
+            _wire_by_stated_heading(fit)
+        _join_headings(fit)
+        _add_vertical_channels(fit, rival.fields)
+        fit.centre[Own.EARTH] = fit.own[Own.EARTH]
+        chosen.append(fit.copy(progress=len(ALONE), earth_step=_FIRST_STRICT_STEP))
     return chosen
+
+
+def may_be_miswired(fit: ReceiverFit, antenna_bias: float) -> bool:
+    """Tell whether to choose a wiring again, now that the nearest antenna's bias is known.
+
+    Alone, a receiver cannot tell its own mirror image from that of the antenna's feathering.
+    """
+    is_plain = np.array_equal(fit.azimuth[[0, 1, 3, 4]], np.tile(WIRINGS["sound"], 2))
+    is_plain &= not (fit.turned or fit.ambiguous or fit.unequal.any())
+    is_plain &= np.array_equal(fit.trusted, fit.used[:, 0])
+    own_bias = fit.shared[Shared.HEADING]
+    is_biased = max(abs(antenna_bias), abs(own_bias)) > _SUSPECT_BIAS / 2
+    return bool(is_biased and (not is_plain or abs(own_bias - antenna_bias) > _SUSPECT_BIAS / 2))
+
+
+def _take_usual_state(fit: ReceiverFit) -> None:
+    """Count the changes from the passage that is most like the rest, and not from the nearest."""
+    changes = fit.changes
+    n_unlike = (np.abs(changes[:, None] - changes) > _CHANGED).any(axis=2).sum(axis=1)
+    usual = changes[n_unlike.argmin()].copy()
+    fit.own[Own.HEADING] += usual[Change.TURN]
+    fit.own[Own.GAIN][list(Change.CHANNELS)] += usual[Change.GAINS]
+    changes -= usual
 
 
 def _plain_account(start: ReceiverFit) -> ReceiverFit:
@@ -92,31 +149,58 @@ def _plain_account(start: ReceiverFit) -> ReceiverFit:
     return fit
 
 
-def _descend(fits: list[ReceiverFit], xp: Any) -> list[_Rival]:
-    expected = [fit.shared.copy() for fit in fits]
-    for stage in ALONE:
-        for fit, centre, data in zip(fits, expected, linearise(fits, stage, xp), strict=True):
-            normal, gradient = data.normal, data.gradient
-            own = slice(0, Own.COUNT)
-            shared = slice(Own.COUNT, None)
-            prior = own_prior(fit.own, fit.centre, fit.belief, stage)
-            normal[own, own] += prior[0] + stage.damping
-            gradient[own] += prior[1]
-            precision = shared_precision(_private_widths(len(fit.passages.tow)))
-            normal[shared, shared] += precision
-            gradient[shared] += precision @ (fit.shared - centre)
-            step = -solve_scaled(normal, gradient[:, None])[:, 0]
-            fit.move(step[own])
-            fit.shared = fit.shared + step[shared]
-    return [
-        _Rival(fit, fields, Comparison(fit, fields).misfit())
-        for fit, fields in zip(fits, predict(fits, xp), strict=True)
-    ]
+@dataclass(frozen=True)
+class _Descent:
+    xp: Any
+    knows_tows: bool
+
+    def annealed(self, fits: list[ReceiverFit]) -> list[_Rival]:
+        """Take one step at each stage."""
+        common, _ = fits[0].scene.tow_priors
+        rivals = [_Rival(fit, fit.shared.copy(), common * (not self.knows_tows)) for fit in fits]
+        self._descend(rivals, len(ALONE))
+        return rivals
+
+    def finished(self, rivals: list[_Rival]) -> list[_Rival]:
+        """Go on until each has converged, or is not going to."""
+        self._descend([rival for rival in rivals if not rival.is_finished], _FURTHER_STEPS)
+        for rival in rivals:
+            rival.is_finished = True
+        return rivals
+
+    def _descend(self, rivals: list[_Rival], n_step: int) -> None:
+        for _ in range(n_step):
+            if active := [rival for rival in rivals if not rival.is_finished]:
+                linearised = linearise([rival.fit for rival in active], self.xp)
+                for rival, data in zip(active, linearised, strict=True):
+                    rival.is_finished = _step(rival, data)
+        fits = [rival.fit for rival in rivals]
+        for rival, fields in zip(rivals, predict(fits, self.xp) if fits else [], strict=True):
+            rival.fields, rival.misfit = fields, Comparison(rival.fit, fields).misfit()
 
 
-def _private_widths(n_passage: int) -> np.ndarray:
+def _step(rival: _Rival, data: Linearised) -> bool:
+    """Take one step of Gauss and Newton, and tell whether the fit has converged."""
+    fit = rival.fit
+    normal, gradient = data.normal, data.gradient
+    own, shared = slice(0, len(fit.own)), slice(len(fit.own), None)
+    prior_normal, prior_gradient = own_prior(fit.own, fit.centre, fit.belief, fit.stage)
+    normal[own, own] += prior_normal + fit.damping
+    gradient[own] += prior_gradient
+    precision = shared_precision(fit.scene.survey_precision, rival.common, _private_widths(fit))
+    normal[shared, shared] += precision
+    gradient[shared] += precision @ (fit.shared - rival.expected)
+    step = -solve_scaled(normal, gradient[:, None])[:, 0]
+    is_small = -step @ gradient < _CONVERGED + _CONVERGED_SHARE * data.squares
+    has_converged = fit.is_at_last_stage and is_small
+    fit.move(step[own])
+    fit.shared = fit.shared + step[shared]
+    return bool(has_converged)
+
+
+def _private_widths(fit: ReceiverFit) -> np.ndarray:
     """The nearest passage defines the clock and the gains; the others may differ from it widely."""
-    widths = np.tile(OWN_TOW_PRIOR, (n_passage, 1))
+    widths = np.tile(fit.scene.tow_priors[1], (len(fit.passages.tow), 1))
     lag_and_gain = np.array([Shared.LAG, Shared.GAIN]) - Shared.OF_SURVEY
     widths[:, lag_and_gain] = 0.02, 0.5
     widths[0, lag_and_gain] = 1e-6, 1e-4
@@ -143,7 +227,7 @@ def _is_suspect(rival: _Rival) -> bool:
         rival.fit.turned
         or np.nanmax(rival.misfit, initial=0) > _SUSPECT_MISFIT
         or abs(_apart(rival.fit)) > _SUSPECT_TURN
-        or abs(rival.fit.shared[Shared.HEADING]) > _SUSPECT_BIAS
+        or abs(rival.of_tow[Shared.HEADING - Shared.OF_SURVEY]) > _SUSPECT_BIAS
         or _contradicts_stated(rival.fit)
     )
 
@@ -186,7 +270,9 @@ def _other_accounts(start: ReceiverFit, match: Match) -> Iterator[ReceiverFit]:
         yield start.copy(unequal=start.trusted)
         return
     if _plain_account(start).turned:
-        yield start.copy(turned=False, own=np.where(np.arange(Own.COUNT) == Own.TURN, 0, start.own))
+        yield start.copy(
+            turned=False, own=np.where(np.arange(len(start.own)) == Own.TURN, 0, start.own)
+        )
     for kind in (E, H):
         pair = slice(3 * kind, 3 * kind + 2)
         heading = match.heading(1 - kind, WIRINGS["sound"])
@@ -217,8 +303,7 @@ def _cost(rival: _Rival, least_misfit: np.ndarray) -> float:
         return np.inf  # it does not stand out, so there is no cause to distrust it
     misfit = np.where(broken, _UNEXPLAINED, misfit)[fit.used[:, 0]]
     cost = _INDEPENDENT_DATA * np.log(misfit**2 + _BEST_MISFIT**2).sum()
-    tow = fit.shared[Shared.OF_SURVEY : Shared.COUNT]
-    cost += ((tow / np.hypot(COMMON_TOW_PRIOR, OWN_TOW_PRIOR)) ** 2).sum()
+    cost += ((rival.of_tow / np.hypot(rival.common, fit.scene.tow_priors[1])) ** 2).sum()
     sound = np.isclose(fit.azimuth.reshape(2, 3)[:, :2], WIRINGS["sound"]).all(axis=1)
     cost += _FAULT_COST * ((~sound | fit.unequal) & fit.trusted).sum()
     cost += _TURNED_COST * _contradicts_stated(fit)
@@ -228,9 +313,13 @@ def _cost(rival: _Rival, least_misfit: np.ndarray) -> float:
     return float(cost)
 
 
-def _best(rivals: list[_Rival]) -> _Rival:
+def _costs(rivals: list[_Rival]) -> np.ndarray:
     least_misfit = np.fmin.reduce([rival.misfit for rival in rivals])
-    costs = np.array([_cost(rival, least_misfit) for rival in rivals])
+    return np.array([_cost(rival, least_misfit) for rival in rivals])
+
+
+def _best(rivals: list[_Rival]) -> _Rival:
+    costs = _costs(rivals)
     best = rivals[int(costs.argmin())]
     headings = np.array([rival.fit.own[Own.HEADING] for rival in rivals])
     elsewhere = np.abs(angle_difference(headings, best.fit.own[Own.HEADING], 2 * np.pi)) > _TURNED
@@ -255,7 +344,7 @@ def _add_vertical_channels(fit: ReceiverFit, fields: np.ndarray) -> None:
     Each is regressed on the model's three components, weighted as the whole field's size.
     """
     data, sigma = fit.data()
-    frame = frame_axes(*fit.own[[Own.HEADING, Own.PITCH, Own.ROLL]])
+    frame = frame_axes(*fit.own[[Own.HEADING, Own.PITCH, Own.ROLL]]) @ fit.plane.axes.T
     is_near = fit.passages.offset < TELLING_OFFSET
     for kind in np.flatnonzero(fit.trusted):
         chosen = np.isfinite(sigma[..., kind, 2]) & is_near[..., None]

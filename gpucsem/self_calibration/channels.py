@@ -8,9 +8,9 @@ from gpucsem.conventions import angle_difference, wrap_heading
 from gpucsem.data.estimates import Measure
 from gpucsem.self_calibration import verdicts
 from gpucsem.self_calibration.judgement import Judgement
-from gpucsem.self_calibration.posterior import Posterior, significant_part
 from gpucsem.self_calibration.sensors import NOMINAL_AZIMUTH, frame_axes, skew_and_droop
-from gpucsem.self_calibration.unknowns import DEGREE, E, H
+from gpucsem.self_calibration.state import ReceiverFit
+from gpucsem.self_calibration.unknowns import DEGREE, E, H, Own
 
 
 @dataclass(frozen=True)
@@ -29,9 +29,9 @@ class Channels:
 
 
 def describe_channels(
-    judged: Judgement, heading: float, heading_weights: np.ndarray, pitch: float, roll: float
+    judged: Judgement, earned: ReceiverFit, heading: float, heading_weights: np.ndarray
 ) -> Channels:
-    """Describe the channels in the frame with these angles, which are in radians.
+    """Describe the channels as fitted and as `earned`, in frames of this heading in radians.
 
     A field's turn from that frame is a skew of both its channels, or if large a fault of wiring.
     """
@@ -50,16 +50,18 @@ def describe_channels(
             wiring[pair] = "turned"
         else:
             skew_weights[kind, :2] += posterior.headings[kind] - heading_weights
-    skew, droop = skew_and_droop(fit.directions(), frame_axes(heading, pitch, roll), azimuth)
+    (skew, _), (earned_skew, droop) = (
+        skew_and_droop(one.directions(), frame_axes(heading, *one.tilt_at(heading)), azimuth)
+        for one in (fit, earned)
+    )
     log_gain = posterior.of(posterior.gains.reshape(6, -1))
     delay = posterior.of(
         np.repeat(posterior.clocks - posterior.clocks[judged.timekeeper], 3, axis=0)
     )
 
     correctable = fit.used & fit.trusted[:, None]
-    # Over a seabed that is not layered, only gross faults are surely the instrument's.
-    sure = correctable & (judged.layered | judged.doubted)
-    applied_log_gain, applied_skew = _significant(posterior, skew, sure)
+    is_follower = np.arange(2) == fit.follower
+    earned_delay = earned.own[Own.DELAY] * (1.0 * is_follower - is_follower[judged.timekeeper])
 
     def where_fitted(value: np.ndarray, error: np.ndarray) -> Measure:
         return Measure(*np.where(correctable.ravel(), [value, error], np.nan))
@@ -72,39 +74,10 @@ def describe_channels(
         wiring=wiring,
         azimuth=wrap_heading(azimuth / DEGREE),
         droop=np.where(correctable.ravel(), droop, 0.0) / DEGREE,
-        applied_gain=np.exp(applied_log_gain),
-        applied_skew=applied_skew / DEGREE,
-        applied_delay=np.repeat(fit.trusted, 3) * delay.value,
+        applied_gain=np.exp(np.where(judged.correctable.ravel(), earned.own[Own.GAIN], 0.0)),
+        applied_skew=np.where(judged.correctable.ravel(), earned_skew, 0.0) / DEGREE,
+        applied_delay=np.repeat(fit.trusted * earned_delay, 3),
     )
-
-
-def _significant(
-    posterior: Posterior, skew: np.ndarray, channels: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the log gains and the skews (6,) to apply to these channels (E or H, axis).
-
-    On one tow, unequal gains trade with a field's heading. So as they shrink, the field turns by
-    what that implies, which keeps its well-known response to the inline field.
-    """
-    skew = skew.reshape(2, 3)
-    new_gain, new_skew = np.zeros((2, 2, 3))
-    for kind in (E, H):
-        if channels[kind, 0]:
-            opening = (posterior.skews[kind, 1] - posterior.skews[kind, 0]) / 2
-            weights = np.array([*posterior.gains[kind, :2], opening])
-            values = posterior.of(weights).value
-            covariance = posterior.between(weights, weights)
-            change = significant_part(values, covariance) - values
-            with_heading = posterior.between(weights, posterior.headings[kind])
-            turn = with_heading @ np.linalg.solve(covariance, change)
-            new_gain[kind, :2] = (values + change)[:2]
-            new_skew[kind, :2] = skew[kind, :2] + turn + change[2] * np.array([-1, 1])
-        if channels[kind, 2]:
-            vertical = posterior.gains[kind, 2:]
-            variance = posterior.between(vertical, vertical)
-            new_gain[kind, 2:] = significant_part(posterior.of(vertical).value, variance)
-            new_skew[kind, 2] = skew[kind, 2]
-    return new_gain.ravel(), new_skew.ravel()
 
 
 def _wiring_names(azimuth: np.ndarray) -> np.ndarray:

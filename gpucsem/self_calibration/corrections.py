@@ -1,16 +1,16 @@
 """Apply what was found to one receiver's data on one tow."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpucsem.conventions import COMPONENTS, to_frame
 from gpucsem.data.estimates import (
     EVERYTHING,
-    LAYER_THICKNESSES,
     NOTHING,
     Corrections,
+    Plane,
     ReceiverCalibration,
     ReceiverEstimate,
     SurveyEstimates,
@@ -18,13 +18,15 @@ from gpucsem.data.estimates import (
     WaterEstimate,
 )
 from gpucsem.data.gather import Gather
+from gpucsem.data.track import Track
 from gpucsem.earth import wire
-from gpucsem.earth.geometry import is_known, offset_of
+from gpucsem.earth.geometry import is_known, offset_of, over_flat_seabed
 from gpucsem.earth.layered import Seabed, SeabedModel, WaterColumn
+from gpucsem.earth.plane import LEVEL
 from gpucsem.flags import DataFlag, ReceiverFlag
 from gpucsem.orientation.rotation import mix_pair, rotate
-from gpucsem.self_calibration.passages import REACH
 from gpucsem.self_calibration.sensors import NOMINAL_AZIMUTH, channel_directions, frame_axes
+from gpucsem.self_calibration.vertical import model_trust, vertical_field
 
 _LEAK_REACH = 10000.0  # m, beyond which the fitted earth says nothing of the vertical field
 _NO_WEIGHT = 1e-12  # below which a channel does not enter another, and its gaps do not matter
@@ -32,42 +34,50 @@ _NO_WEIGHT = 1e-12  # below which a channel does not enter another, and its gaps
 
 @dataclass(frozen=True)
 class FittedPassage:
-    """What self-calibration found of one receiver on one tow. Geometries are in the map's frame."""
+    """What self-calibration found of one receiver on one tow.
+
+    `survey` has what all share, and the corrections that the data hold.
+    """
 
     receiver: ReceiverEstimate
     calibration: ReceiverCalibration
     tow: TowEstimate
     water: WaterEstimate
+    survey: SurveyEstimates
 
     @classmethod
     def of(cls, estimates: SurveyEstimates, receiver: str, tow: str) -> "FittedPassage | None":
         """Return None for a receiver that was not self-calibrated."""
         known = estimates.receivers[receiver]
         if known.calibration and estimates.water and tow in estimates.tows:
-            return cls(known, known.calibration, estimates.tows[tow], estimates.water)
+            return cls(known, known.calibration, estimates.tows[tow], estimates.water, estimates)
         return None
 
     @property
     def seabed(self) -> Seabed:
         conductivities = tuple(self.calibration.seabed_conductivity.tolist())
-        return Seabed(conductivities, tuple(LAYER_THICKNESSES), float(self.calibration.anisotropy))
+        return Seabed(conductivities, self.survey.thicknesses, float(self.calibration.anisotropy))
 
     @property
-    def sea(self) -> tuple[float, float]:
-        """The fitted conductivity in S/m, and depth in m."""
-        depth = self.receiver.stated_place.depth + self.calibration.depth_shift.value
-        return float(self.water.conductivity.value), float(depth)
+    def sea(self) -> WaterColumn:
+        depth = self.receiver.stated_place.depth + self.calibration.shift().depth
+        return self.water.applied or float(self.water.conductivity.value), float(depth)
+
+    @property
+    def is_layered(self) -> bool:
+        return ReceiverFlag.NOT_LAYERED not in self.receiver.flags
 
     def sensors(self, parts: Corrections, course: float, shrunk: bool = True) -> np.ndarray:
         """Return the matrices (E or H, 3, 3) from fields in the tow frame to recorded channels.
 
-        Parts that are not chosen are taken as sound. Unless `shrunk`, gains and skews are the
-        whole estimates, with what is not significant or may be the seabed's.
+        Parts that are not chosen are taken as sound. Unless `shrunk`, they are the whole estimates,
+        with what is not significant or may be the seabed's.
         """
         fitted = self.calibration
         tilt, droop = np.zeros(2), np.zeros(6)
         if parts.tilt:
-            tilt = np.radians([fitted.pitch.value, fitted.roll.value])
+            shift = fitted.shift(shrunk)
+            tilt = np.radians([shift.pitch, shift.roll])
             droop = np.radians(fitted.droop)
         azimuth = np.radians(fitted.azimuth) if parts.wiring else NOMINAL_AZIMUTH
         gain, skew = np.ones(6), np.zeros(6)
@@ -78,18 +88,48 @@ class FittedPassage:
         frame = frame_axes(np.radians(self.receiver.heading.used.value - course), *tilt)
         return (gain[:, None] * channel_directions(frame, azimuth, skew, droop)).reshape(2, 3, 3)
 
-    def moved(self, geometry: np.ndarray, course: float) -> np.ndarray:
-        """Return where the antenna of a stated geometry (n_source, 8) really was."""
-        tow, fitted = self.tow, self.calibration
-        north, east = to_frame(tow.layback.value, tow.crossline_shift.value, -course)
-        height = geometry[:, wire.HEIGHT] + fitted.depth_shift.value - tow.depth_shift.value
-        moved = geometry.copy()
-        moved[:, wire.NORTH] += north - fitted.northing_shift.value
-        moved[:, wire.EAST] += east - fitted.easting_shift.value
-        moved[:, wire.HEIGHT] = np.maximum(height, wire.LOWEST_HEIGHT)
-        moved[:, wire.HEADING] += np.radians(tow.heading_bias.value)
-        moved[:, wire.DIP] += np.radians(tow.dip.value)
+    def flattened(self, track: Track, is_moved: bool) -> np.ndarray:
+        """Return the geometry (n_source, 9) of a straight wire, as a track and the tables state it.
+
+        It is in the seabed's plane. `is_moved` tells whether they hold the fitted geometry.
+        """
+        plane, place = self.calibration.plane, self.receiver.placed(is_moved).place
+        if plane and is_moved:  # the soundings are now nearer to the receiver's depth
+            deeper = plane.deeper.value - self.calibration.shift().depth
+            plane = replace(plane, deeper=replace(plane.deeper, value=deeper))
+        return over_flat_seabed(track, place, plane=plane)
+
+    def moved(
+        self, geometry: np.ndarray, course: float, is_moved: bool, shrunk: bool = True
+    ) -> np.ndarray:
+        """Return where the antenna of a `flattened` geometry really was, with its sag."""
+        held = self._shifts(course, shrunk=True) if is_moved else 0.0
+        moved = geometry + self._shifts(course, shrunk) - held
+        moved[:, wire.HEIGHT] = np.maximum(moved[:, wire.HEIGHT], wire.LOWEST_HEIGHT)
+        moved[:, wire.SAG] = self.tow.shift(shrunk).sag
         return moved
+
+    def _shifts(self, course: float, shrunk: bool) -> np.ndarray:
+        """Return what the fit adds to each column of a stated geometry."""
+        antenna, receiver = self.tow.shift(shrunk), self.calibration.shift(shrunk)
+        north, east = to_frame(antenna.layback, antenna.crossline, -course)
+        north, east, plane = (
+            north - receiver.northing,
+            east - receiver.easting,
+            self.calibration.plane or LEVEL,
+        )
+        up = receiver.depth - antenna.depth + plane.north * north + plane.east * east
+        shifts = np.zeros(wire.N_COLUMN)
+        shifts[[wire.NORTH, wire.EAST, wire.HEIGHT]] = north, east, up
+        shifts[[wire.HEADING, wire.DIP]] = np.radians([antenna.heading, antenna.dip])
+        return shifts
+
+    def modelled(
+        self, geometries: Sequence[np.ndarray], courses: Sequence[float], frequency: np.ndarray
+    ) -> list[np.ndarray]:
+        """Return `modelled_fields` of the fitted earth."""
+        plane, scale = self.calibration.plane or LEVEL, self.survey.scale
+        return modelled_fields(self.seabed, self.sea, geometries, courses, frequency, plane, scale)
 
 
 def modelled_fields(
@@ -98,12 +138,17 @@ def modelled_fields(
     geometries: Sequence[np.ndarray],
     courses: Sequence[float],
     frequency: np.ndarray,
+    plane: Plane = LEVEL,
+    scale: float = 1.0,
 ) -> list[np.ndarray]:
-    """Return an earth's fields in each tow's frame, (n_source, n_frequency, E or H, axis).
+    """Return an earth's fields in each tow's level frame, (n_source, n_frequency, E or H, axis).
 
-    They are zero beyond `_LEAK_REACH`. All geometries share one table.
+    They are zero beyond `_LEAK_REACH` times the scale. All geometries are in the `plane`, and
+    share one table.
     """
-    rows = [is_known(geometry) & (offset_of(geometry) < _LEAK_REACH) for geometry in geometries]
+    rows = [
+        is_known(geometry) & (offset_of(geometry) < _LEAK_REACH * scale) for geometry in geometries
+    ]
     fields = [np.zeros((len(geometry), len(frequency), 2, 3), complex) for geometry in geometries]
     joined = np.concatenate([g[within] for g, within in zip(geometries, rows, strict=True)])
     if not len(joined):
@@ -111,7 +156,7 @@ def modelled_fields(
     on_map = SeabedModel(joined, frequency, sea, fineness=1).fields(seabed)
     parts = np.split(on_map, np.cumsum([within.sum() for within in rows])[:-1])
     for course, within, out, part in zip(courses, rows, fields, parts, strict=True):
-        to_tow_frame = frame_axes(np.radians(course), 0.0, 0.0)
+        to_tow_frame = frame_axes(np.radians(course), 0.0, 0.0) @ plane.axes.T
         out[within] = (part.reshape(-1, 3) @ to_tow_frame.T).reshape(-1, *out.shape[1:])
     return fields
 
@@ -163,7 +208,7 @@ def correct(
         None stands for the receiver's own frame. The gather ends in the tow's.
     modelled : (n_source, n_frequency, E or H, axis), optional
         From `modelled_fields`, if `needs_vertical_model`. A tilted x or y channel also records the
-        vertical field, which is taken from here where it was not measured.
+        vertical field, which is taken from here where it was not measured, and the model holds.
     shrunk : bool
         As in `FittedPassage.sensors`.
     """
@@ -195,8 +240,10 @@ def correct(
             # The model is of the true field, so it takes on what the data keep of gain and delay.
             to_true = np.linalg.solve(whole[kind], before[kind])[:2, :2]
             true = gather.field[..., [x, y]] @ to_true.T
-            vertical = _vertical_field(modelled[:, :, kind], true, np.abs(gather.offset))
-            vertical *= np.exp(2j * np.pi * np.outer(remaining[:, kind], gather.frequency))
+            late = np.exp(2j * np.pi * np.outer(remaining[:, kind], gather.frequency))
+            vertical = late * _trusted_vertical(
+                modelled[:, :, kind], true / late[..., None], gather, fitted, whole[kind], held
+            )
             gains = [np.linalg.norm(matrices[kind, :2]) for matrices in (whole, before, after)]
             verticals = [vertical * gains[0] / gain for gain in gains[1:]]
         is_measured = np.isfinite(fitted.calibration.gain.value[3 * kind + 2])
@@ -208,11 +255,22 @@ def _column(gather: Gather, name: str) -> int | None:
     return gather.components.index(name) if name in gather.components else None
 
 
-def _vertical_field(modelled: np.ndarray, data: np.ndarray, offset: np.ndarray) -> np.ndarray:
-    """Return the z of `modelled`, which beyond the fitted offsets may not outgrow the x and y."""
-    size = np.linalg.norm(modelled[..., :2], axis=-1)
-    share = np.fmin(1, np.linalg.norm(data, axis=-1) / np.where(size > 0, size, np.inf))
-    return modelled[..., 2] * np.where(offset[:, None] > REACH, share, 1.0)
+def _trusted_vertical(
+    modelled: np.ndarray,
+    horizontal: np.ndarray,
+    gather: Gather,
+    fitted: FittedPassage,
+    sensors: np.ndarray,
+    held: Corrections | None,
+) -> np.ndarray:
+    """Return the z of one field where its model holds. Its `sensors` (3, 3) are the fitted ones."""
+    if not (held and held.tilt):  # then x and y still hold a part of z, which the model lacks
+        horizontal = horizontal - modelled[..., 2:] * np.linalg.solve(
+            sensors[:2, :2], sensors[:2, 2]
+        )
+    offset = np.abs(gather.offset) / fitted.survey.scale
+    trust = model_trust(modelled, horizontal, offset, fitted.is_layered)
+    return trust * vertical_field(modelled, horizontal)
 
 
 def _correct_field(

@@ -39,8 +39,10 @@ def _simple_fit_doubts(flags: ReceiverFlag) -> np.ndarray:
     # Where the two disagree, the heading is E's, unless a stated one has shown E to be at fault.
     h_disagrees = ReceiverFlag.E_H_DISAGREE in flags and not e_is_against
     h_is_unsure = bool(flags & (ReceiverFlag.H_AGAINST_HEADING | ReceiverFlag.H_HEADING_DOUBTFUL))
+    # Self-calibration has then failed to blame either, which a miswired E would explain as well.
+    is_either = h_disagrees and ReceiverFlag.NOT_CALIBRATED in flags
     doubts = np.zeros(6, np.uint32)
-    doubts[[EX, EY]] = e_is_against * _HEADING
+    doubts[[EX, EY]] = (e_is_against or is_either) * _HEADING
     doubts[[HX, HY]] = (h_disagrees or h_is_unsure) * _HEADING
     return doubts
 

@@ -8,27 +8,31 @@ from gpucsem.config import OrientationSettings
 from gpucsem.conventions import angle_difference, to_frame, wrap_heading
 from gpucsem.data.estimates import (
     UNKNOWN,
+    AntennaShift,
     ClockEstimate,
     HeadingEstimate,
     Measure,
     ReceiverCalibration,
     ReceiverEstimate,
+    ReceiverShift,
     TowEstimate,
     WaterEstimate,
 )
 from gpucsem.data.track import Place
+from gpucsem.data.water import Water
+from gpucsem.earth.wire import MEAN_SAG
 from gpucsem.flags import DataFlag, ReceiverFlag
 from gpucsem.orientation.zero_offset import ZERO_OFFSET
 from gpucsem.self_calibration import verdicts
 from gpucsem.self_calibration.channels import describe_channels
 from gpucsem.self_calibration.judgement import Judgement
-from gpucsem.self_calibration.posterior import Posterior
-from gpucsem.self_calibration.sensors import NOMINAL_AZIMUTH, frame_axes, tilt_at
-from gpucsem.self_calibration.unknowns import DEGREE, E, H, Own, Shared
+from gpucsem.self_calibration.scene import Scene
+from gpucsem.self_calibration.sensors import NOMINAL_AZIMUTH
+from gpucsem.self_calibration.state import ReceiverFit
+from gpucsem.self_calibration.together import TOW_ANGLE_FLOOR, Solution
+from gpucsem.self_calibration.unknowns import DEGREE, E, H, Own, Shared, shared_indices
 
-# Formal errors of these are too small, by simulations.
-_TOW_ERROR_FLOOR = 0.3 * DEGREE
-_WATER_ERROR_FLOOR = 0.005
+_WATER_ERROR_FLOOR = 0.005  # as the formal error is too small, by simulations
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,11 @@ class _Heading:
 
 
 def estimate_receiver(
-    judged: Judgement, place: Place, given_heading: float, options: OrientationSettings
+    judged: Judgement,
+    earned: ReceiverFit,
+    place: Place,
+    given_heading: float,
+    options: OrientationSettings,
 ) -> ReceiverEstimate:
     """Return a receiver's row of the tables. `given_heading` is the input's, or NaN."""
     fit, posterior = judged.fit, judged.posterior
@@ -53,10 +61,10 @@ def estimate_receiver(
         estimated = Measure(wrap_heading(used.value + _reversal(judged)), used.error)
         heading = _Heading(fit.stated_heading, np.nan, 0 * heading.weights, heading.flags)
     of_e, of_h = (_field_heading(judged, kind) for kind in (E, H))
-    calibration = _calibration(judged, heading)
+    calibration = _calibration(judged, earned, heading)
     course = np.degrees(fit.passages.course[0])
     forward, _ = to_frame(posterior.unit[Own.NORTH], posterior.unit[Own.EAST], course)
-    navigation_shift = posterior.of(forward - posterior.unit[Own.COUNT + Shared.LAYBACK])
+    navigation_shift = posterior.of(forward - posterior.shared[Shared.LAYBACK])
 
     heard = np.isfinite(fit.passages.sigma[..., judged.leader, 0]).any(axis=-1)
     raised = {
@@ -158,26 +166,27 @@ def _clock(judged: Judgement) -> ClockEstimate:
     )
 
 
-def _tilt(posterior: Posterior, heading: float) -> tuple[Measure, Measure]:
+def _tilt(judged: Judgement, heading: float) -> tuple[Measure, Measure]:
     """Return pitch and roll in radians, of the frame that has the reported heading."""
-    fitted = posterior.values[[Own.HEADING, Own.PITCH, Own.ROLL]]
-    _, _, down = frame_axes(*fitted)
-    pitch, roll = tilt_at(heading, down)
+    posterior = judged.posterior
+    pitch, roll = judged.fit.tilt_at(heading)
     turn = (heading - posterior.values[Own.HEADING]) / DEGREE
     by_pitch, by_roll = to_frame(posterior.unit[Own.PITCH], -posterior.unit[Own.ROLL], turn)
-    return Measure(pitch, posterior.of(by_pitch).error), Measure(roll, posterior.of(by_roll).error)
+    errors = np.hypot(posterior.of(np.array([by_pitch, by_roll])).error, posterior.tilts_apart / 2)
+    return Measure(pitch, errors[0]), Measure(roll, errors[1])
 
 
-def _calibration(judged: Judgement, heading: _Heading) -> ReceiverCalibration:
+def _calibration(judged: Judgement, earned: ReceiverFit, heading: _Heading) -> ReceiverCalibration:
     posterior, unit = judged.posterior, judged.posterior.unit
-    pitch, roll = _tilt(posterior, heading.value)
-    channels = describe_channels(judged, heading.value, heading.weights, pitch.value, roll.value)
+    pitch, roll = _tilt(judged, heading.value)
+    channels = describe_channels(judged, earned, heading.value, heading.weights)
     earth = np.exp(judged.fit.own[Own.EARTH])
+    place = earned.own[Own.EAST], earned.own[Own.NORTH], earned.depth_shift
     doubts = np.where(judged.doubted.ravel(), int(DataFlag.DOUBTFUL_CALIBRATION), 0)
     return ReceiverCalibration(
         easting_shift=posterior.of(unit[Own.EAST]),
         northing_shift=posterior.of(unit[Own.NORTH]),
-        depth_shift=posterior.of(unit[Own.DEPTH] + unit[Own.COUNT + Shared.SEABED]),
+        depth_shift=posterior.of(unit[Own.DEPTH] + posterior.shared[Shared.SEABED]),
         pitch=Measure(pitch.value / DEGREE, pitch.error / DEGREE),
         roll=Measure(roll.value / DEGREE, roll.error / DEGREE),
         misfit_before_e=judged.misfits.before[E],
@@ -186,32 +195,45 @@ def _calibration(judged: Judgement, heading: _Heading) -> ReceiverCalibration:
         doubts=doubts.astype(np.uint32),
         seabed_conductivity=earth[Own.CONDUCTIVITY],
         anisotropy=earth[Own.ANISOTROPY],
+        applied=ReceiverShift(*place, *np.degrees(earned.tilt_at(heading.value))),
+        plane=judged.fit.plane,
         **vars(channels),
     )
 
 
-def estimate_tow(shared: np.ndarray, covariance: np.ndarray, number: int) -> TowEstimate:
-    """Return one tow's estimates, from all the survey's shared unknowns."""
+def estimate_tow(solution: Solution, earned: np.ndarray, number: int) -> TowEstimate:
+    """Return one tow's estimates, from all the survey's shared unknowns and the `earned` ones."""
+    (at,) = shared_indices(np.array([number]))
+    values, covariance, unit = solution.values[at], solution.widened(at), np.eye(len(at))
 
-    def measure(kind: int, unit: float = 1.0, least_error: float = 0.0) -> Measure:
-        at = kind + Shared.OF_TOW * number
-        return Measure(shared[at] / unit, max(np.sqrt(covariance[at, at]), least_error) / unit)
+    def measure(weights: np.ndarray, least_error: float = 0.0) -> Measure:
+        return Measure(weights @ values, max(np.sqrt(weights @ covariance @ weights), least_error))
 
-    log_gain = measure(Shared.GAIN)
+    layback, crossline, sag = unit[[Shared.LAYBACK, Shared.CROSSLINE, Shared.SAG]]
+    depth = unit[Shared.DEPTH] + MEAN_SAG * sag
+    heading, dip = unit[[Shared.HEADING, Shared.DIP]] / DEGREE
+    log_gain = measure(unit[Shared.GAIN])
     gain = np.exp(log_gain.value)
     return TowEstimate(
-        layback=measure(Shared.LAYBACK),
-        crossline_shift=measure(Shared.CROSSLINE),
-        depth_shift=measure(Shared.DEPTH),
-        heading_bias=measure(Shared.HEADING, DEGREE, _TOW_ERROR_FLOOR),
-        dip=measure(Shared.DIP, DEGREE, _TOW_ERROR_FLOOR),
-        lag=measure(Shared.LAG),
+        layback=measure(layback),
+        crossline_shift=measure(crossline),
+        depth_shift=measure(depth),
+        heading_bias=measure(heading, TOW_ANGLE_FLOOR / DEGREE),
+        dip=measure(dip, TOW_ANGLE_FLOOR / DEGREE),
+        lag=measure(unit[Shared.LAG]),
         source_gain=Measure(gain, gain * log_gain.error),
+        sag=measure(sag),
+        applied=AntennaShift(
+            *np.array([layback, crossline, depth, heading, dip, sag]) @ earned[at]
+        ),
     )
 
 
-def estimate_water(shared: np.ndarray, covariance: np.ndarray, stated: float) -> WaterEstimate:
-    """Return the water's estimate, from the shared unknowns and its stated conductivity in S/m."""
-    fitted = stated * np.exp(shared[Shared.WATER])
-    log_error = max(np.sqrt(covariance[Shared.WATER, Shared.WATER]), _WATER_ERROR_FLOOR)
-    return WaterEstimate(Measure(fitted, fitted * log_error))
+def estimate_water(scene: Scene, solution: Solution, earned: np.ndarray) -> WaterEstimate:
+    """Return the water's estimate, from the survey's shared unknowns and the `earned` ones."""
+    at_seabed = np.append(1.0, scene.steps >= scene.seabed)
+    variance = at_seabed @ solution.widened(np.arange(Shared.SEA.stop)) @ at_seabed
+    fitted = scene.fitted_water(solution.values).at(scene.seabed)
+    error = fitted * max(np.sqrt(variance), _WATER_ERROR_FLOOR)
+    cast = scene.fitted_water(earned.round(6)).as_cast()  # which drops the steps of no size
+    return WaterEstimate(Measure(fitted, error), Water.from_cast(*map(np.array, cast.values())))

@@ -11,7 +11,6 @@ from gpucsem.self_calibration.misfit import Misfits
 from gpucsem.self_calibration.passages import FEWEST_DATA, TELLING_OFFSET
 from gpucsem.self_calibration.posterior import Posterior
 from gpucsem.self_calibration.state import ReceiverFit
-from gpucsem.self_calibration.together import Eliminated
 from gpucsem.self_calibration.unknowns import DEGREE, E, H, Own
 
 _X, _Y, _Z = range(3)
@@ -46,6 +45,14 @@ class Judgement:
         return self.fit.trusted & ~self.doubted[:, _X]
 
     @property
+    def correctable(self) -> np.ndarray:
+        """The channels (E or H, axis) whose gains may be applied.
+
+        Over a seabed that is not layered, only gross faults are surely the instrument's.
+        """
+        return self.fit.used & self.fit.trusted[:, None] & (self.layered | self.doubted)
+
+    @property
     def leader(self) -> int:
         """The field that gives the heading, if only one can."""
         candidates = self.sound if self.sound.any() else self.fit.trusted
@@ -74,11 +81,8 @@ def is_explained(fit: ReceiverFit, misfits: Misfits) -> bool:
     return bool(np.isfinite(fit.own).all() and fits_a_field)
 
 
-def judge(
-    fit: ReceiverFit, eliminated: Eliminated, survey_covariance: np.ndarray, misfits: Misfits
-) -> Judgement:
+def judge(fit: ReceiverFit, posterior: Posterior, misfits: Misfits) -> Judgement:
     """Judge each of a receiver's channels."""
-    posterior = Posterior(fit, eliminated, survey_covariance)
     fields = [
         verdicts.FieldFit(
             is_trusted=bool(fit.trusted[kind]),
@@ -86,7 +90,7 @@ def judge(
             skew=posterior.of(posterior.skews[kind, _Y] - posterior.skews[kind, _X], DEGREE),
             misfit=misfits.after[kind],
             phase_misfit=misfits.phase[kind],
-            chi_square=eliminated.chi_square[kind],
+            chi_square=posterior.eliminated.chi_square[kind],
         )
         for kind in (E, H)
     ]
@@ -108,6 +112,8 @@ def judge(
             doubted[kind, _Z] = True
     if present.all() and posterior.of(posterior.unit[Own.DELAY]).exceeds(verdicts.ODD_DELAY):
         flags |= ReceiverFlag.PHASE_UNEXPLAINED
+    if not verdicts.has_converged(posterior.eliminated.promise, posterior.chi_square):
+        flags |= ReceiverFlag.NOT_CONVERGED
     return Judgement(fit, posterior, misfits, layered, flags, doubted)
 
 

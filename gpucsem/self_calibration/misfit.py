@@ -12,8 +12,9 @@ from gpucsem.self_calibration.state import ReceiverFit
 from gpucsem.self_calibration.unknowns import Own
 
 SIGNAL_TO_NOISE = 4.0
-_NEAR = 1000.0  # m beyond the nearest stack, over which a misfit is taken
-_AS_NEAR, _UNDER_ANTENNA = 400.0, 200.0  # likewise, for a passage to count and for the phase
+NEAR = 1000.0
+"""In m beyond the nearest stack, over which a misfit is taken."""
+_AS_NEAR, _UNDER_ANTENNA = 400.0, 200.0  # m likewise, for a passage to count and for the phase
 
 
 def has_signal(field: np.ndarray, sigma: np.ndarray) -> np.ndarray:
@@ -31,7 +32,7 @@ class Comparison:
         self.offset = fit.passages.offset
         self.opposed = fit.opposed
         self.strong = has_signal(data, sigma) & fit.used[:, 0]
-        self.model = seen_by(fit.directions(), fields)[..., :2]
+        self.model = seen_by(fit, fields)[..., :2]
         self.data = data[..., :2]
         size = 0.5 * ((np.abs(fields) ** 2).sum(axis=-1) + (np.abs(self.data) ** 2).sum(axis=-1))
         size = np.where(self.strong, size, np.nan)
@@ -54,7 +55,7 @@ class Comparison:
         for passage, kind in np.argwhere(self.strong.any(axis=(1, 2))).tolist():
             strong = self.strong[passage, ..., kind]
             offset = self.offset[passage]
-            chosen = strong & (offset < offset[strong.any(axis=1)].min() + _NEAR)[:, None]
+            chosen = strong & (offset < offset[strong.any(axis=1)].min() + NEAR)[:, None]
             relative = np.sort(self.relative[passage, ..., kind][chosen])
             noise = np.sort(self.noise[passage, ..., kind][chosen])
             middle, high = len(noise) // 2, len(noise) * 4 // 5
@@ -94,15 +95,22 @@ class Misfits:
     by_passage: np.ndarray
 
 
-def measure_misfits(fits: Sequence[ReceiverFit], xp: Any) -> list[Misfits]:
-    """Compare the data with the fitted model, and with its earth, heading and clock alone."""
-    bare = [fit.copy(azimuth=NOMINAL_AZIMUTH, shared=0 * fit.shared) for fit in fits]
-    for fit in bare:
-        fit.own[[Own.NORTH, Own.EAST, Own.DEPTH, Own.DELAY]] = 0.0
-        fit.own[Own.PITCH :] = 0.0
+def uncorrected(fit: ReceiverFit) -> ReceiverFit:
+    """Return a fit with its earth, heading and clock alone."""
+    bare = fit.copy(azimuth=NOMINAL_AZIMUTH, shared=0 * fit.shared)
+    bare.own[[Own.NORTH, Own.EAST, Own.DEPTH, Own.DELAY]] = 0.0
+    bare.own[Own.PITCH :] = 0.0
+    return bare
+
+
+def measure_misfits(
+    fits: Sequence[ReceiverFit], fields: Sequence[np.ndarray], xp: Any
+) -> list[Misfits]:
+    """Compare the data with the fitted model's `fields`, and with the `uncorrected` one."""
+    bare = [uncorrected(fit) for fit in fits]
     stated = [Comparison(*pair).misfit() for pair in zip(bare, predict(bare, xp), strict=True)]
     misfits = []
-    for fit, fields, before in zip(fits, predict(fits, xp), stated, strict=True):
-        fitted = Comparison(fit, fields)
+    for fit, modelled, before in zip(fits, fields, stated, strict=True):
+        fitted = Comparison(fit, modelled)
         misfits.append(Misfits(fitted.misfit(), before, fitted.phase_misfit(), fitted.by_passage()))
     return misfits

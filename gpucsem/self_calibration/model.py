@@ -7,7 +7,6 @@ import numpy as np
 
 from gpucsem.backend import to_host
 from gpucsem.conventions import Array
-from gpucsem.data.estimates import LAYER_THICKNESSES
 from gpucsem.earth import wire
 from gpucsem.earth.admittance import Layers, seabed_admittance
 from gpucsem.earth.hankel import radial_grid
@@ -18,7 +17,8 @@ from gpucsem.self_calibration.passages import MOST_STACKS, N_FREQUENCY
 from gpucsem.self_calibration.state import ReceiverFit
 from gpucsem.self_calibration.unknowns import N_LAYER, Own, Shared
 
-WATER, SEA_DEPTH, ALONG, ACROSS, HEIGHT, HEADING, DIP = range(N_LAYER + 1, N_LAYER + 8)
+SEA = slice(N_LAYER + 1, N_LAYER + 1 + Shared.SEA.stop)
+SEA_DEPTH, SAG, ALONG, ACROSS, HEIGHT, HEADING, DIP = range(SEA.stop, SEA.stop + 7)
 N_DERIVATIVE = DIP + 1
 """The order of the derivatives, after those by the unknowns `Own.EARTH`."""
 
@@ -30,11 +30,17 @@ _ROUGH = 0.55  # the fineness of heights and wire points for derivatives by the 
 class BatchModel:
     """Tables for each receiver's earth, and look-ups for all their passages, one after another.
 
-    `n_layer` = 1 takes each earth as a half-space of its top layer.
+    `n_layer` = 1 takes each earth as a half-space of its top layer. Unless `of_sea`, the tables
+    of `derivatives` are of the earth alone.
     """
 
     def __init__(
-        self, fits: Sequence[ReceiverFit], xp: Any, derivatives: bool, n_layer: int = N_LAYER
+        self,
+        fits: Sequence[ReceiverFit],
+        xp: Any,
+        derivatives: bool,
+        n_layer: int = N_LAYER,
+        of_sea: bool = True,
     ) -> None:
         self.xp = xp
         self.geometry = np.concatenate([fit.geometry() for fit in fits])
@@ -56,34 +62,41 @@ class BatchModel:
         grid = radial_grid(lowest.min(), everywhere.reach(), frequency.max())
 
         earth = np.exp([fit.own[Own.EARTH] for fit in owners])
-        thickness = np.tile(LAYER_THICKNESSES[: n_layer - 1], (len(owners), 1))
+        thickness = np.tile(fits[0].scene.thicknesses[: n_layer - 1], (len(owners), 1))
         layers = Layers(*map(xp.asarray, (earth[:, :n_layer], thickness, earth[:, Own.ANISOTROPY])))
         kappa = xp.asarray(grid.kappa)
         frequency = xp.asarray(frequency)
         seabed = seabed_admittance(layers, kappa, frequency, derivatives)
-        water = xp.asarray([fit.water * np.exp(fit.shared[Shared.WATER]) for fit in owners])
         depth = np.array([fit.depth + fit.depth_shift for fit in owners])
-        depth = xp.asarray(np.maximum(depth, 0.6 * highest))  # or the surface's echo would grow
+        depth = np.maximum(depth, 0.6 * highest)  # or the surface's echo would grow
 
-        sea = Sea(water, depth, kappa, frequency, xp.asarray(table_heights(lowest, highest)))
-        self.tables = dipole_tables(grid, sea, *sea.spectra(seabed.value))
+        def sea(heights: Array, change: Array = 0.0, deeper: float = 0.0) -> Sea:
+            columns = [
+                fit.scene.fitted_water(fit.shared[Shared.SEA] + change).column(seabed_depth[None])
+                for fit, seabed_depth in zip(owners, depth + deeper, strict=True)
+            ]
+            water, thicknesses = (xp.asarray(np.concatenate(a)) for a in zip(*columns, strict=True))
+            return Sea(water, thicknesses, kappa, frequency, heights)
+
+        def tables(under: Sea) -> Tables:
+            return dipole_tables(grid, under, *under.spectra(seabed.value))
+
+        self.tables = tables(sea(xp.asarray(table_heights(lowest, highest))))
         if not derivatives:
             return
         heights = xp.asarray(table_heights(lowest, highest, _ROUGH))
-        seas = [
-            Sea(conductivity, sea_depth, kappa, frequency, heights)
-            for conductivity, sea_depth in (
-                (water, depth),
-                (water * float(np.exp(_WATER_STEP)), depth),
-                (water, depth + _DEPTH_STEP),
-            )
-        ]
-        plain, saltier, deeper = (
-            dipole_tables(grid, one, *one.spectra(seabed.value)).values for one in seas
-        )
+        stated = sea(heights)
         changes = [*seabed.by_conductivity, seabed.by_anisotropy]
-        by_earth = dipole_tables(grid, seas[0], *seas[0].derivatives(seabed.value, changes)).values
-        by_sea = [(saltier - plain) * (1 / _WATER_STEP), (deeper - plain) * (1 / _DEPTH_STEP)]
+        by_earth = dipole_tables(grid, stated, *stated.derivatives(seabed.value, changes)).values
+        self.derivative_tables = Tables(by_earth, heights, grid)
+        if not of_sea:
+            return
+        plain = tables(stated).values
+        by_sea = [
+            (tables(sea(heights, change)).values - plain) * (1 / _WATER_STEP)
+            for change in _WATER_STEP * np.eye(Shared.SEA.stop)
+        ]
+        by_sea.append((tables(sea(heights, deeper=_DEPTH_STEP)).values - plain) * (1 / _DEPTH_STEP))
         self.derivative_tables = Tables(xp.concatenate([by_earth, *by_sea], axis=4), heights, grid)
 
     def _antennas(self, passages: np.ndarray, n_stack: int, fineness: float) -> Antennas:
@@ -98,22 +111,28 @@ class BatchModel:
         fields = to_host(wire_response(self.tables, antennas))
         return fields.reshape(-1, MOST_STACKS, N_FREQUENCY, 2, 3)
 
+    def by_earth(self) -> Array:
+        """Return the derivatives of `fields` by the earth: (n_passage, unknown, n_stack, ...)."""
+        antennas = self._antennas(np.arange(len(self.table)), MOST_STACKS, _ROUGH)
+        found = wire_response(self.derivative_tables, antennas)
+        return found.reshape(len(self.table), MOST_STACKS, -1, N_FREQUENCY, 2, 3).swapaxes(1, 2)
+
     def with_derivatives(self, passages: np.ndarray, n_stack: int) -> tuple[Array, Array]:
         """Return some passages' fields and derivatives, for their first `n_stack` stacks.
 
         They are (n_passage, n_stack, 1 or N_DERIVATIVE, n_frequency, 6). Those by the geometry
-        are differences between six look-ups.
+        are differences between seven look-ups.
         """
         antennas = self._antennas(passages, n_stack, 1.0)
         xp = self.xp
         course = np.repeat(self.course[passages], n_stack)
-        steps = np.zeros((len(course), 6, wire.N_COLUMN))
-        steps[:, 1, wire.NORTH] = np.cos(course)
-        steps[:, 1, wire.EAST] = np.sin(course)
-        steps[:, 2, wire.NORTH] = -np.sin(course)
-        steps[:, 2, wire.EAST] = np.cos(course)
-        steps[:, 3, wire.HEIGHT] = steps[:, 4, wire.HEADING] = steps[:, 5, wire.DIP] = 1.0
-        sizes = np.array([0.0, _METRES, _METRES, _METRES, _RADIANS, _RADIANS])
+        steps = np.zeros((len(course), 1 + N_DERIVATIVE - SAG, wire.N_COLUMN))
+        _, sag, along, across, height, heading, dip = steps.swapaxes(0, 1)
+        along[:, wire.NORTH] = across[:, wire.EAST] = np.cos(course)
+        along[:, wire.EAST] = np.sin(course)
+        across[:, wire.NORTH] = -np.sin(course)
+        sag[:, wire.SAG] = height[:, wire.HEIGHT] = heading[:, wire.HEADING] = dip[:, wire.DIP] = 1
+        sizes = np.array([0.0, _METRES, _METRES, _METRES, _METRES, _RADIANS, _RADIANS])
         moved = (antennas.geometry[:, None] + steps * sizes[:, None]).reshape(-1, wire.N_COLUMN)
         shape = (len(passages), n_stack, -1, N_FREQUENCY, 6)
         nearby = Antennas(moved, np.repeat(antennas.plan, len(sizes), axis=0))
@@ -135,7 +154,8 @@ def predict(fits: Sequence[ReceiverFit], xp: Any, n_layer: int = N_LAYER) -> lis
     return split_by_receiver(fits, BatchModel(fits, xp, False, n_layer).fields())
 
 
-def seen_by(directions: np.ndarray, fields: np.ndarray) -> np.ndarray:
-    """Return what channels with these unit vectors (6, 3) record of fields (..., 2, 3)."""
-    by_field = directions.reshape(2, 3, 3)
-    return np.stack([fields[..., kind, :] @ by_field[kind].T for kind in range(2)], axis=-2)
+def seen_by(fit: ReceiverFit, fields: np.ndarray) -> np.ndarray:
+    """Return what a receiver's channels record of fields (n_passage, n_stack, n_f, 2, 3)."""
+    directions = (fit.directions() @ fit.to_plane).reshape(-1, 1, 2, 3, 3)
+    by_field = [fields[..., kind, :] @ directions[:, :, kind].swapaxes(2, 3) for kind in range(2)]
+    return np.stack(by_field, axis=-2)

@@ -10,20 +10,28 @@ for what the model leaves out, and make the errors honest:
 So one small product of derivatives for each stack gives all of a passage's normal matrix.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gpucsem.backend import to_host
-from gpucsem.conventions import Array
+from gpucsem.conventions import Array, to_frame
 from gpucsem.earth import wire
 from gpucsem.self_calibration import model
 from gpucsem.self_calibration.model import N_DERIVATIVE, BatchModel, split_by_receiver
 from gpucsem.self_calibration.passages import N_FREQUENCY, Passages
 from gpucsem.self_calibration.state import ReceiverFit
-from gpucsem.self_calibration.unknowns import DEGREE, N_LAYER, Own, Shared, Stage, shared_indices
+from gpucsem.self_calibration.unknowns import (
+    DEGREE,
+    N_LAYER,
+    Change,
+    Own,
+    Shared,
+    shared_indices,
+    student,
+)
 
 _FLOOR, _PER_METRE = 0.005, 1e-5  # of the field: what no model matches, and more for each m
 _SMOOTH_SCALE = 300.0  # m over which the field changes far from the wire
@@ -45,6 +53,7 @@ _QUARTER_TURN = np.kron(np.eye(2), [[0, 1, 0], [-1, 0, 0], [0, 0, 0j]])
 # A stack's columns: the model's derivatives, two delays, the channels' vectors, the residual
 # and, in strict stages, the geology.
 _E_DELAY, _H_DELAY, _VECTORS = range(N_DERIVATIVE, N_DERIVATIVE + 3)
+_N_SPLIT, _NEAR_HALF = 3, 450.0  # of each passage; m along the tow, within which half of it lies
 _HOST_STACKS, _DEVICE_STACKS = 200, 20000  # at a time: what stays in the cache; what fills a GPU
 
 
@@ -60,19 +69,29 @@ class Linearised:
         For each real datum of E and of H, with the nuisances fitted. NaN if not trusted.
     fields : (n_passage, n_stack, n_frequency, 2, 3)
         The model's north, east and down.
+    squares : float
+        The sum of the squared residuals.
+    halves : (n_split, 2, n + 1, n + 1), or None
+        JᵀJ of each half of the data, bordered by its Jᵀr. They are split into low and high
+        frequencies, in-tow and out-tow, near and far, and the nearest passage and the others.
     """
 
     normal: np.ndarray
     gradient: np.ndarray
     chi_square: np.ndarray
     fields: np.ndarray
+    squares: float
+    halves: np.ndarray | None
 
 
-def linearise(fits: Sequence[ReceiverFit], stage: Stage, xp: Any) -> list[Linearised]:
-    """Linearise all receivers at their present unknowns, and update their robust weights."""
-    batch = _Batch(fits, stage, xp)
+def linearise(fits: Sequence[ReceiverFit], xp: Any, halves: bool = False) -> list[Linearised]:
+    """Linearise all receivers at their present unknowns, and update their robust weights.
+
+    Their stages must all be strict, or none.
+    """
+    batch = _Batch(fits, xp, halves)
     count = batch.passages.count
-    products = np.empty((len(count), batch.n_main + 1, batch.n_main + 1))
+    products = np.empty((len(count), 1 + 2 * _N_SPLIT * halves, batch.n_main + 1, batch.n_main + 1))
     fields = np.zeros(batch.passages.field.shape, complex)
     squares = np.zeros(batch.passages.field.shape[:-1])
     longest_first = np.argsort(-count, kind="stable")
@@ -93,16 +112,41 @@ def linearise(fits: Sequence[ReceiverFit], stage: Stage, xp: Any) -> list[Linear
         counts = np.maximum(n_real.sum(axis=(0, 1, 2)), 1)
         trust = _trust(fit)
         # The nuisances' own cost, which the squares leave out, is shared evenly.
-        nuisances = (own_products[:, -1, -1].sum() - own_squares.sum()) / counts[fit.trusted].sum()
+        nuisances = (own_products[:, 0, -1, -1].sum() - own_squares.sum()) / counts[
+            fit.trusted
+        ].sum()
         chi_square = np.where(
             fit.trusted, own_squares.sum(axis=(0, 1, 2)) / counts + nuisances, np.nan
         )
         mean_square = own_squares / (fit.robust * trust) ** 2 / np.maximum(n_real, 1)
-        if stage.strict:
+        if batch.strict:
             fit.robust = np.sqrt(np.minimum(1, _OUTLIER / (1 + mean_square)))
-        normal, gradient = _in_unknowns(fit, own_products, batch.n_axis)
-        found.append(Linearised(normal, gradient, chi_square, own_fields))
+        chain = _chain(fit, batch.n_axis)
+        by_passage = chain.swapaxes(1, 2)[:, None] @ own_products @ chain[:, None]
+        whole = by_passage[:, 0].sum(axis=0)
+        split = None
+        if halves:
+            by_tow = [by_passage[0, 0], by_passage[1:, 0].sum(axis=0)]
+            split = np.concatenate([by_passage[:, 1:].sum(axis=0), by_tow])
+            split = split.reshape(-1, 2, *whole.shape)
+        normal, gradient = whole[:-1, :-1], whole[:-1, -1]
+        if batch.strict and np.isfinite(fit.plane.deeper.value):
+            _add_sounding(fit, chain, normal, gradient)
+        found.append(Linearised(normal, gradient, chi_square, own_fields, whole[-1, -1], split))
     return found
+
+
+def _add_sounding(
+    fit: ReceiverFit, chain: np.ndarray, normal: np.ndarray, gradient: np.ndarray
+) -> None:
+    """Add a datum, in place: soundings give the nearest tow's height above the receiver."""
+    row = chain[0, model.HEIGHT, :-1] * _WANDER[model.HEIGHT - model.ALONG]
+    row[len(fit.own) + Shared.SAG] = 0.0
+    _, _, up = fit.shifts[:, 0]
+    residual = up - fit.plane.deeper.value
+    weight = student(residual, fit.plane.deeper.error) ** -2
+    normal += weight * np.outer(row, row)
+    gradient += weight * residual * row
 
 
 def _trust(fit: ReceiverFit) -> np.ndarray:
@@ -114,8 +158,8 @@ def _trust(fit: ReceiverFit) -> np.ndarray:
 class _Batch:
     """The arrays of all passages on the host, from which `reduce` takes some to the backend."""
 
-    def __init__(self, fits: Sequence[ReceiverFit], stage: Stage, xp: Any) -> None:
-        self.stage, self.xp = stage, xp
+    def __init__(self, fits: Sequence[ReceiverFit], xp: Any, halves: bool) -> None:
+        self.strict, self.xp, self.halves = fits[0].stage.strict, xp, halves
         self.model = BatchModel(fits, xp, derivatives=True)
         self.passages = Passages.joined([fit.passages for fit in fits])
         self.n_axis = 3 if any(fit.used[:, 2].any() for fit in fits) else 2
@@ -126,15 +170,18 @@ class _Batch:
             data.append(field * fit.used)
             sigma.append(np.where(fit.used, errors, np.inf))
             factors.append(fit.robust * _trust(fit))
-            matrix = np.zeros((2, 3, 2, self.n_axis))  # from fields to channels
-            for kind, directions in enumerate(fit.directions().reshape(2, 3, 3)):
-                matrix[kind, :, kind] = directions[: self.n_axis].T
-            sensors += [matrix.reshape(6, -1)] * len(field)
+            matrix = np.zeros((len(field), 2, 3, 2, self.n_axis))  # from fields to channels
+            directions = (fit.directions() @ fit.to_plane).reshape(-1, 2, 3, 3)
+            for kind in range(2):
+                matrix[:, kind, :, kind] = directions[:, kind, : self.n_axis].swapaxes(1, 2)
+            sensors.append(matrix.reshape(len(field), 6, -1))
         self.data, self.sigma = (np.concatenate(a)[..., : self.n_axis] for a in (data, sigma))
         self.factor = np.concatenate(factors)
-        self.sensors = np.array(sensors, complex)
+        self.sensors = np.concatenate(sensors, dtype=complex)
 
-        geometry, offset = self.model.geometry, self.passages.offset
+        geometry, scale = self.model.geometry, self.passages.scale[:, None]
+        offset = scale * self.passages.offset
+        slack = np.array([[fit.stage.slack] for fit in fits for _ in fit.passages.tow])
         beyond_wire = np.maximum(offset - geometry[..., wire.LENGTH] / 2, 0)
         gap = np.hypot(geometry[..., wire.HEIGHT], beyond_wire)
         to_electrode = np.hypot(geometry[..., wire.HEIGHT], offset - geometry[..., wire.LENGTH] / 2)
@@ -142,27 +189,45 @@ class _Batch:
         self.unmatched = (
             _FLOOR**2
             + blur**2
-            + (_PER_METRE * offset) ** 2
-            + (2 * stage.slack / gap) ** 2
-            + (stage.slack / _SMOOTH_SCALE) ** 2
+            + (_PER_METRE * offset / scale) ** 2
+            + (2 * slack / gap) ** 2
+            + (slack / (_SMOOTH_SCALE * scale)) ** 2
         )
 
     def reduce(self, part: np.ndarray, n_stack: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return some passages' products of columns, fields, and squared residuals by field."""
+        """Return some passages' products of columns, fields, and squared residuals by field.
+
+        The products are of all the data, and then of each half if those are wanted.
+        """
         xp, n_passage = self.xp, len(part)
         fields, columns = self._columns(part, n_stack)
         real = columns.reshape(n_passage, n_stack, columns.shape[2], -1).view(np.float64)
         products = real @ real.swapaxes(2, 3)
-        if self.stage.strict:
+        if self.strict:
             families = [(rows, xp.asarray(shapes)) for rows, shapes in self._shapes(part, n_stack)]
             reduced, multipliers = _eliminate(xp, products, self.n_main + 1, families)
             residual = (multipliers[:, :, None] @ real)[:, :, 0]
         else:
             reduced = products.sum(axis=1)
             residual = real[:, :, self.n_main]
+        subsets = [reduced]
+        for half in self._halves(part, real, products) if self.halves else ():
+            subsets.append(_eliminate(xp, half, self.n_main + 1, families)[0])
+        reduced = xp.stack(subsets, axis=1)
         by_field = (n_passage, n_stack, N_FREQUENCY, 2, -1)
         squares = (residual**2).reshape(by_field).sum(axis=-1)
         return to_host(reduced), to_host(fields).reshape(by_field), to_host(squares)
+
+    def _halves(self, part: np.ndarray, columns: Array, products: Array) -> Iterator[Array]:
+        """Yield the products (passage, stack, column, column) of both halves of each split."""
+        low = columns[..., : columns.shape[-1] // 2]
+        along, _ = self._along_and_across(part, columns.shape[1])
+        firsts = [low @ low.swapaxes(2, 3)]
+        for is_first in (along < 0, np.abs(along) < _NEAR_HALF):
+            firsts.append(products * self.xp.asarray(1.0 * is_first[..., None, None]))
+        for first in firsts:
+            yield first
+            yield products - first
 
     def _columns(self, part: np.ndarray, n_stack: int) -> tuple[Array, Array]:
         """Return the fields, and weighted columns (passage, stack, column, frequency, channel)."""
@@ -185,7 +250,7 @@ class _Batch:
         variance = sigma**2 + (unmatched[:, :, None, None] * size_squared)[..., None]
         weight = factor[..., None] / xp.sqrt(variance)
         residual = predicted.reshape(data.shape) - data
-        if not self.stage.strict:  # the residuals change too fast for last iteration's weights
+        if not self.strict:  # the residuals change too fast for last iteration's weights
             mean_square = (_squares(residual) / variance).sum(axis=-1, keepdims=True) / n_channel
             weight = weight * _CORRELATED * xp.sqrt(xp.minimum(_OUTLIER / (1 + mean_square), 1.0))
         weight = weight.reshape(predicted.shape)
@@ -195,7 +260,7 @@ class _Batch:
         is_field = np.repeat(np.eye(2), self.n_axis, axis=1)[:, None]  # (field, 1, channel)
         i_omega = 2j * np.pi * frequency[:, None, None, :, None]
         by_delay = weighted * xp.asarray(i_omega * is_field)
-        n_geology = 2 * _N_PATTERN * self.stage.strict
+        n_geology = 2 * _N_PATTERN * self.strict
         shape = (n_passage, n_stack, self.n_main + 1 + n_geology, N_FREQUENCY, n_channel)
         columns = xp.zeros(shape, np.complex128)
         columns[:, :, :N_DERIVATIVE] = seen(derivatives) * weight
@@ -207,7 +272,7 @@ class _Batch:
                 own_field.swapaxes(2, 3) * weight[..., channel]
             )
         columns[:, :, self.n_main] = residual.reshape(weight[:, :, 0].shape) * weight[:, :, 0]
-        if self.stage.strict:
+        if self.strict:
             patterns = _geology_patterns(frequency, is_field)
             turned = seen(fields @ xp.asarray(_QUARTER_TURN)) * weight
             geology = columns[:, :, self.n_main + 1 :]
@@ -216,19 +281,21 @@ class _Batch:
         columns[:, :, model.ALONG : N_DERIVATIVE] *= xp.asarray(_WANDER[:, None, None])
         return fields, columns
 
+    def _along_and_across(self, part: np.ndarray, n_stack: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the antenna's place in the tow's frame (passage, stack), over the scale."""
+        geometry = self.passages.geometry[part, :n_stack] / self.passages.scale[part, None, None]
+        course = np.degrees(self.passages.course[part, None])
+        return to_frame(geometry[..., wire.NORTH], geometry[..., wire.EAST], course)
+
     def _shapes(self, part: np.ndarray, n_stack: int) -> list[tuple[slice, np.ndarray]]:
         """Return each family of nuisances: its columns, and its shapes (passage, stack, shape)."""
-        geometry = self.passages.geometry[part, :n_stack]
-        course = self.passages.course[part, None]
-        north, east = geometry[..., wire.NORTH], geometry[..., wire.EAST]
-        along = north * np.cos(course) + east * np.sin(course)
-        across = east * np.cos(course) - north * np.sin(course)
+        along, across = self._along_and_across(part, n_stack)
         hats = [
             size * np.maximum(1 - np.abs(along[..., None] - knots) / (knots[1] - knots[0]), 0)
             for knots, size in _WANDER_KNOTS
         ]
         u, v = along / 2000, np.abs(across) / 2000  # the midpoint, in km
-        kilometres = np.hypot(north, east) / 1000
+        kilometres = np.hypot(along, across) / 1000
         one_sided = [kilometres**1.5 * (u > 0), kilometres**1.5 * (u <= 0)]
         # A thin deep resistor, which these layers cannot be, would otherwise turn the headings.
         both_sides = [0.5 * kilometres**0.5, 1.5 * np.minimum(kilometres, 1.5) ** 3]
@@ -300,13 +367,14 @@ def _eliminate(
     return reduced, multipliers
 
 
-def _in_unknowns(
-    fit: ReceiverFit, products: np.ndarray, n_axis: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Go from the passages' columns to the receiver's unknowns by the chain rule, and sum."""
-    n_passage = len(products)
-    n_column = products.shape[1] - 1
-    own = np.zeros((n_passage, n_column, Own.COUNT))
+def _chain(fit: ReceiverFit, n_axis: int) -> np.ndarray:
+    """Return the derivatives of each passage's columns by the receiver's unknowns.
+
+    They are (n_passage, column, own and then shared unknown). Both axes end with the residual.
+    """
+    n_passage, n_own = len(fit.passages.tow), len(fit.own)
+    n_column = _VECTORS + 2 * n_axis * 3
+    own = np.zeros((n_passage, n_column, n_own))
     shared = np.zeros((n_passage, n_column, Shared.COUNT))
     cos, sin = np.cos(fit.passages.course), np.sin(fit.passages.course)
     own[:, Own.EARTH, Own.EARTH] = np.eye(N_LAYER + 1)
@@ -314,6 +382,7 @@ def _in_unknowns(
     own[:, model.ALONG, Own.EAST] = -sin
     own[:, model.ACROSS, Own.NORTH] = sin
     own[:, model.ACROSS, Own.EAST] = -cos
+    own[:, model.HEIGHT, [Own.NORTH, Own.EAST]] = -fit.plane.north, -fit.plane.east
     own[:, [model.HEIGHT, model.SEA_DEPTH], Own.DEPTH] = 1
     own[:, [_E_DELAY, _H_DELAY], Own.CLOCK] = 1
     own[:, _E_DELAY + fit.follower, Own.DELAY] = 1
@@ -321,24 +390,33 @@ def _in_unknowns(
     own[:, [_E_DELAY, _H_DELAY], Own.DRIFT] = fit.passage_times[:, None]
 
     step = 1e-6
-    nudged = fit.own + np.vstack([np.zeros(Own.COUNT), step * np.eye(Own.COUNT)[Own.SENSORS]])
+    nudged = fit.own + np.vstack([np.zeros(n_own), step * np.eye(n_own)[Own.SENSORS]])
     vectors = fit.directions(nudged) * np.exp(nudged - fit.own)[:, Own.GAIN, None]
-    vectors = vectors.reshape(-1, 2, 3, 3)[:, :, :n_axis].reshape(len(nudged), -1)
-    own[:, _VECTORS:, Own.SENSORS] = (vectors[1:] - vectors[0]).T / step
+    by_sensor = (vectors[1:] - vectors[0]) / step @ fit.to_plane[:, None]
+    by_sensor = by_sensor.reshape(n_passage, -1, 2, 3, 3)[:, :, :, :n_axis]
+    own[:, _VECTORS:, Own.SENSORS] = by_sensor.reshape(*by_sensor.shape[:2], -1).swapaxes(1, 2)
+    like_changes = [Own.HEADING, *(Own.GAIN.start + channel for channel in Change.CHANNELS)]
+    for passage, first in enumerate(range(Own.COUNT, n_own, Change.COUNT)):
+        own[passage, :, first : first + Change.COUNT] = own[passage][:, like_changes]
 
-    shared[:, model.WATER, Shared.WATER] = 1
+    shared[:, model.SEA, Shared.SEA] = np.eye(Shared.SEA.stop)
     shared[:, [model.HEIGHT, model.SEA_DEPTH], Shared.SEABED] = 1
     shared[:, model.ALONG, Shared.LAYBACK] = shared[:, model.ACROSS, Shared.CROSSLINE] = 1
+    fall_ahead, fall_aside = to_frame(
+        fit.plane.north, fit.plane.east, np.degrees(fit.passages.course)
+    )
+    shared[:, model.HEIGHT, Shared.LAYBACK] = fall_ahead
+    shared[:, model.HEIGHT, Shared.CROSSLINE] = fall_aside
     shared[:, model.HEIGHT, Shared.DEPTH] = -1
+    shared[:, [model.SAG, model.HEIGHT], Shared.SAG] = 1, -wire.MEAN_SAG
     shared[:, model.HEADING, Shared.HEADING] = shared[:, model.DIP, Shared.DIP] = 1
     shared[:, [_E_DELAY, _H_DELAY], Shared.LAG] = 1
     shared[:, _VECTORS:, Shared.GAIN] = own[:, _VECTORS:, Own.GAIN].sum(axis=-1)
 
-    chain = np.zeros((n_passage, n_column, Own.COUNT + len(fit.shared)))
-    chain[..., : Own.COUNT] = own
-    for passage, indices in enumerate(Own.COUNT + shared_indices(np.arange(n_passage))):
-        chain[passage][:, indices] = shared[passage]
+    chain = np.zeros((n_passage, n_column + 1, n_own + len(fit.shared) + 1))
+    chain[:, :-1, :n_own] = own
+    for passage, indices in enumerate(n_own + shared_indices(np.arange(n_passage))):
+        chain[passage][:-1, indices] = shared[passage]
     chain[:, model.ALONG : N_DERIVATIVE] /= _WANDER[:, None]  # the units of those columns
-    flat = chain.reshape(n_passage * n_column, -1)
-    normal = flat.T @ (products[:, :-1, :-1] @ chain).reshape(flat.shape)
-    return normal, flat.T @ products[:, :-1, -1].ravel()
+    chain[:, -1, -1] = 1.0
+    return chain

@@ -1,4 +1,7 @@
-"""Choose the few stacks of a receiver that self-calibration fits."""
+"""Choose the few stacks of a receiver that self-calibration fits.
+
+Offsets in this package are stated for a `Scene.scale` of 1.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpucsem.conventions import to_frame
+from gpucsem.data.estimates import Plane
 from gpucsem.data.gather import Gather
 from gpucsem.earth import wire
 from gpucsem.earth.geometry import is_known, offset_of, over_flat_seabed, with_windows
@@ -25,6 +29,7 @@ PASSAGES = 4
 """How many passages a receiver takes for its own sake. It may be given more for the tows'."""
 
 _BEYOND_NEAREST = 1200.0  # m of offset that even a receiver far from every tow is given
+_EVEN_WITHIN = 300.0  # m, within which kept stacks lie evenly
 _FULL_PASSAGES, _FEWER_STACKS, _FEWEST_STACKS = 2, 20, 6
 
 
@@ -36,8 +41,10 @@ class Passages:
     ----------
     tow, count, course, stack_length : (n_passage,)
         The tow's number, how many stacks are not padding, its course in radians, and as in `Track`.
+    scale : (n_passage,)
+        That of the `Scene`.
     frequency : (n_passage, N_FREQUENCY)
-    geometry : (n_passage, n_stack, 8)
+    geometry : (n_passage, n_stack, 9)
     time : (n_passage, n_stack)
         In Unix seconds; NaN if unknown.
     field, sigma : (n_passage, n_stack, N_FREQUENCY, 2, 3)
@@ -48,6 +55,7 @@ class Passages:
     count: np.ndarray
     course: np.ndarray
     stack_length: np.ndarray
+    scale: np.ndarray
     frequency: np.ndarray
     geometry: np.ndarray
     time: np.ndarray
@@ -66,7 +74,8 @@ class Passages:
 
     @property
     def offset(self) -> np.ndarray:
-        return offset_of(self.geometry)
+        """In m, over the scale: what it would be in a survey whose scale is 1."""
+        return offset_of(self.geometry) / self.scale[:, None]
 
 
 def reach_for(nearest: float) -> float:
@@ -74,22 +83,24 @@ def reach_for(nearest: float) -> float:
     return max(REACH, nearest + _BEYOND_NEAREST)
 
 
-def choose_stacks(tow: int, gather: Gather, reach: float, rank: int) -> Passages | None:
+def choose_stacks(
+    tow: int, gather: Gather, plane: Plane, scale: float, offsets: tuple[float, float], rank: int
+) -> Passages | None:
     """Thin one passage, so that kept stacks lie about a tenth of their offset apart.
 
-    `rank` counts the receiver's nearer passages. Returns None if too few are within `reach` m.
+    `rank` counts the receiver's nearer passages. Returns None if too few are between `offsets`.
     """
     track, frequency = gather.track, gather.frequency
     lowest = np.argsort(frequency)[:N_FREQUENCY]
     field, sigma = (array[:, lowest] for array in gather.usable_fields())
-    geometry = with_windows(over_flat_seabed(track, gather.place), track)
-    offset = offset_of(geometry)
+    geometry = with_windows(over_flat_seabed(track, gather.place, plane=plane), track)
+    offset = offset_of(geometry) / scale
     is_heard = is_known(geometry) & np.isfinite(field).any(axis=(1, 2))
-    rows = np.flatnonzero(is_heard & (offset < reach))
+    rows = np.flatnonzero(is_heard & (offset >= offsets[0]) & (offset < offsets[1]))
     if len(rows) < _FEWEST_STACKS:
         return None
     along, _ = to_frame(geometry[rows, wire.NORTH], geometry[rows, wire.EAST], track.course)
-    place = np.arcsinh(along / max(offset[rows].min(), 300.0))
+    place = np.arcsinh(along / scale / max(offset[rows].min(), _EVEN_WITHIN))
     most = MOST_STACKS if rank < _FULL_PASSAGES else _FEWER_STACKS
     per_unit = min(10.0, (most - 1) / max(np.ptp(place), 1e-9))
     rows = rows[np.unique(((place - place.min()) * per_unit).astype(int), return_index=True)[1]]
@@ -109,6 +120,7 @@ def choose_stacks(tow: int, gather: Gather, reach: float, rank: int) -> Passages
         count=np.array([len(rows)]),
         course=np.radians([track.course]),
         stack_length=np.array([track.stack_length]),
+        scale=np.array([scale]),
         frequency=np.resize(frequency[lowest], (1, N_FREQUENCY)),
         geometry=geometry[None, padded],
         time=track.time[None, padded],
@@ -123,7 +135,7 @@ def plan_passages(distance: np.ndarray, course: np.ndarray) -> tuple[list[np.nda
     Parameters
     ----------
     distance : (n_receiver, n_tow)
-        Of the closest approach, in m; infinite if unknown.
+        Of the closest approach, in m over the scale; infinite if unknown.
     course : (n_tow,)
         In degrees.
 

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from gpucsem.data.estimates import UNKNOWN, Stated
+from gpucsem.data.estimates import UNKNOWN, Plane, Stated
 from gpucsem.orientation.zero_offset import fundamental
 from gpucsem.self_calibration.misfit import has_signal
 from gpucsem.self_calibration.model import predict
 from gpucsem.self_calibration.passages import FEWEST_DATA, Passages
+from gpucsem.self_calibration.scene import Scene
 from gpucsem.self_calibration.sensors import NOMINAL_AZIMUTH
 from gpucsem.self_calibration.state import ReceiverFit
-from gpucsem.self_calibration.unknowns import E, H, Own, Shared, half_space, shared_indices
+from gpucsem.self_calibration.unknowns import Change, E, H, Own, Shared, half_space, shared_indices
 
 _HALF_SPACES = (2.0, 0.8, 0.25, 0.05)  # S/m
 _OPPOSED = -0.5  # the correlation with all passages below which one has the wrong polarity
@@ -23,7 +24,9 @@ _NEAR_TOW = 600.0  # m, within which a half-space gives amplitudes to well withi
 _GROSS, _GROSS_FROM_AFAR = 1.8, 10.0  # factors of amplitude that are taken for a gain at once
 
 
-def blank_fit(passages: Passages, depth: float, water: float, stated: Stated) -> ReceiverFit | None:
+def blank_fit(
+    scene: Scene, passages: Passages, plane: Plane, depth: float, stated: Stated
+) -> ReceiverFit | None:
     """Return a fit with nothing known yet, or None if neither field has signal in x and y."""
     usable = has_signal(passages.field, passages.sigma).sum(axis=(0, 1, 2)) >= FEWEST_DATA
     if not usable.any():
@@ -31,13 +34,15 @@ def blank_fit(passages: Passages, depth: float, water: float, stated: Stated) ->
     times = passages.time[np.arange(len(passages.tow)), passages.offset.argmin(axis=1)]
     times = times[np.isfinite(times)]
     heading = stated.heading or UNKNOWN
+    unknowns = np.zeros(Own.COUNT + Change.COUNT * len(passages.tow))
     return ReceiverFit(
+        scene=scene,
         passages=passages,
+        plane=plane,
         depth=depth,
-        water=water,
         clock_time=float(times.min() + times.max()) / 2 if times.size else np.nan,
-        own=np.zeros(Own.COUNT),
-        centre=np.zeros(Own.COUNT),
+        own=unknowns,
+        centre=unknowns.copy(),
         shared=np.zeros(Shared.OF_SURVEY + Shared.OF_TOW * len(passages.tow)),
         azimuth=NOMINAL_AZIMUTH.copy(),
         used=usable[:, None] & np.array([True, True, False]),
@@ -50,6 +55,9 @@ def blank_fit(passages: Passages, depth: float, water: float, stated: Stated) ->
         stated_heading=np.radians(heading.value),
         stated_heading_error=np.radians(heading.error),
         is_timed=stated.clock_offset is not None,
+        progress=0,
+        earth_step=1.0,
+        last_step=np.zeros(Own.EARTH.stop),
     )
 
 

@@ -4,20 +4,20 @@ Each receiver eliminates its own unknowns, and sends the Schur complement. Their
 system, so time and memory are linear in the number of receivers.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from gpucsem.self_calibration.normal_equations import linearise
+from gpucsem.self_calibration.evidence import LeftOut
+from gpucsem.self_calibration.normal_equations import Linearised
 from gpucsem.self_calibration.passages import TELLING_OFFSET
+from gpucsem.self_calibration.scene import Scene
 from gpucsem.self_calibration.state import ReceiverFit
 from gpucsem.self_calibration.unknowns import (
-    OWN_TOW_PRIOR,
+    DEGREE,
     Own,
     Shared,
-    Stage,
     own_prior,
     shared_indices,
     shared_precision,
@@ -31,6 +31,13 @@ GROSS_TOW_GAIN = np.log(1.2)
 QUIET = 0.5
 """The χ² for each datum below which the seabed at a receiver is as good as layered."""
 
+TOW_ANGLE_FLOOR = 0.3 * DEGREE
+"""The least error of an antenna's heading and dip. Formal ones are too small, by simulations."""
+
+MOST_ROUNDS = 12
+
+_CONVERGED = 2.0
+"""A step that promises to lower a quiet receiver's χ² by less than this is its last."""
 _AGREEMENT, _MAJORITY = 0.25, 0.7  # in log gain; the share of a tow's receivers that must agree
 _REWEIGHTINGS = (30.0, 1.0, 1.0)  # on the widths: a tow that differs must first be let go
 
@@ -40,7 +47,8 @@ class Eliminated:
     """One receiver's linearised fit, with its own unknowns expressed by the shared ones.
 
     For a step δ of its `shared`, the cost changes by δᵀ `normal` δ + 2 `gradient` δ, and its own
-    unknowns take the step `step` + `coupling` δ. With δ known they have `covariance`.
+    unknowns take the step `step` + `coupling` δ. With δ known they have `covariance`, and
+    `step` alone lowers the cost by `promise`.
     """
 
     normal: np.ndarray
@@ -49,24 +57,25 @@ class Eliminated:
     coupling: np.ndarray
     covariance: np.ndarray
     chi_square: np.ndarray
+    promise: float
 
 
-def eliminate(fits: Sequence[ReceiverFit], stage: Stage, xp: Any) -> list[Eliminated]:
-    """Linearise a batch of receivers, and take the Schur complement of each one's own unknowns."""
-    found = []
-    own = slice(0, Own.COUNT)
-    shared = slice(Own.COUNT, None)
-    for fit, data in zip(fits, linearise(fits, stage, xp), strict=True):
-        prior_normal, prior_gradient = own_prior(fit.own, fit.centre, fit.belief, stage)
-        own_normal = data.normal[own, own] + prior_normal
-        covariance = solve_scaled(own_normal, np.eye(Own.COUNT))
-        damped = solve_scaled(own_normal + stage.damping, np.eye(Own.COUNT))
-        step = -damped @ (data.gradient[own] + prior_gradient)
-        coupling = -damped @ data.normal[own, shared]
-        normal = data.normal[shared, shared] + data.normal[shared, own] @ coupling
-        gradient = data.gradient[shared] + data.normal[shared, own] @ step
-        found.append(Eliminated(normal, gradient, step, coupling, covariance, data.chi_square))
-    return found
+def eliminate(fit: ReceiverFit, data: Linearised) -> Eliminated:
+    """Take the Schur complement of a receiver's own unknowns."""
+    own, shared = slice(0, len(fit.own)), slice(len(fit.own), None)
+    prior_normal, prior_gradient = own_prior(fit.own, fit.centre, fit.belief, fit.stage)
+    own_normal, own_gradient = (
+        data.normal[own, own] + prior_normal,
+        data.gradient[own] + prior_gradient,
+    )
+    covariance = solve_scaled(own_normal, np.eye(len(fit.own)))
+    damped = solve_scaled(own_normal + fit.damping, np.eye(len(fit.own)))
+    step = -damped @ own_gradient
+    coupling = -damped @ data.normal[own, shared]
+    normal = data.normal[shared, shared] + data.normal[shared, own] @ coupling
+    gradient = data.gradient[shared] + data.normal[shared, own] @ step
+    promise = float(-step @ own_gradient)
+    return Eliminated(normal, gradient, step, coupling, covariance, data.chi_square, promise)
 
 
 def places_in_survey(tows: np.ndarray) -> np.ndarray:
@@ -120,22 +129,75 @@ def source_gains(passages: Iterable[tuple[int, np.ndarray]], n_tow: int) -> np.n
     return found
 
 
+@dataclass(frozen=True)
+class Solution:
+    """The survey's shared unknowns, their formal covariance, and the `factors` on their errors.
+
+    `chi_square` is the median of the receivers'.
+    """
+
+    values: np.ndarray
+    covariance: np.ndarray
+    factors: np.ndarray
+    chi_square: float
+
+    def widened(self, at: np.ndarray) -> np.ndarray:
+        """Return the covariance of some unknowns, with the variance that the factors add."""
+        formal = self.covariance[np.ix_(at, at)]
+        return formal + np.diag((self.factors[at] ** 2 - 1) * np.diag(formal))
+
+
+@dataclass(frozen=True)
+class Witness:
+    """What one receiver, which fits these tows and was linearised at `shared`, says of them."""
+
+    tows: np.ndarray
+    shared: np.ndarray
+    eliminated: Eliminated
+
+    @property
+    def weight(self) -> float:
+        """One that fits badly counts for less."""
+        return float(1 / max(1.0, np.nanmean(self.eliminated.chi_square) / QUIET) ** 2)
+
+    def step_to(self, survey: np.ndarray) -> np.ndarray:
+        return survey[places_in_survey(self.tows)] - self.shared
+
+    def is_settled(self, survey: np.ndarray) -> bool:
+        """Tell whether, with these shared unknowns, there is no cause to linearise again."""
+        step, eliminated = self.step_to(survey), self.eliminated
+        change = eliminated.promise + step @ eliminated.normal @ step
+        return bool(change < _CONVERGED * max(1.0, np.nanmean(eliminated.chi_square) / QUIET))
+
+
+def tested(values: np.ndarray, covariance: np.ndarray, witnesses: Iterable[Witness]) -> Solution:
+    """Test what `SurveySystem.solve` has found against each of the receivers that it summed."""
+    left_out, chi_squares = LeftOut(covariance), []
+    for witness in witnesses:
+        normal, weight = witness.eliminated.normal, witness.weight
+        gradient = witness.eliminated.gradient + normal @ witness.step_to(values)
+        left_out.add(places_in_survey(witness.tows), weight * normal, weight * gradient)
+        chi_squares.append(np.nanmean(witness.eliminated.chi_square))
+    return Solution(values, covariance, left_out.factors, float(np.median(chi_squares)))
+
+
 class SurveySystem:
     """The normal equations of the shared unknowns, to which receivers are added one at a time."""
 
-    def __init__(self, n_tow: int) -> None:
+    def __init__(self, scene: Scene, n_tow: int) -> None:
+        self.scene = scene
         size = Shared.OF_SURVEY + Shared.OF_TOW * n_tow
         self.normal = np.zeros((size, size))
         self.right = np.zeros(size)
         self.seen = np.zeros(n_tow, bool)
 
-    def add(self, tows: np.ndarray, shared: np.ndarray, eliminated: Eliminated) -> None:
-        """Add a receiver that was linearised at `shared`. One that fits badly counts for less."""
-        at = places_in_survey(tows)
-        weight = 1 / max(1.0, np.nanmean(eliminated.chi_square) / QUIET) ** 2
-        self.normal[np.ix_(at, at)] += weight * eliminated.normal
-        self.right[at] += weight * (eliminated.normal @ shared - eliminated.gradient)
-        self.seen[tows] = True
+    def add(self, witness: Witness) -> None:
+        at, eliminated = places_in_survey(witness.tows), witness.eliminated
+        self.normal[np.ix_(at, at)] += witness.weight * eliminated.normal
+        self.right[at] += witness.weight * (
+            eliminated.normal @ witness.shared - eliminated.gradient
+        )
+        self.seen[witness.tows] = True
 
     def solve(self, gross_gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the shared unknowns and their covariance.
@@ -145,9 +207,10 @@ class SurveySystem:
         """
         centre = np.zeros(len(self.right))
         centre[Shared.GAIN :: Shared.OF_TOW] = gross_gains
-        widths = np.tile(OWN_TOW_PRIOR, (len(self.seen), 1))
+        common, of_each = self.scene.tow_priors
+        widths = np.tile(of_each, (len(self.seen), 1))
         for factor in _REWEIGHTINGS:
-            precision = shared_precision(factor * widths)
+            precision = shared_precision(self.scene.survey_precision, common, factor * widths)
             for kind in (Shared.LAG, Shared.GAIN):
                 weights = self.seen / widths[:, kind - Shared.OF_SURVEY] ** 2
                 at = slice(kind, None, Shared.OF_TOW)
@@ -155,5 +218,5 @@ class SurveySystem:
             normal = self.normal + precision
             values = solve_scaled(normal, (self.right + precision @ centre)[:, None])[:, 0]
             by_tow = (values - centre)[Shared.OF_SURVEY :].reshape(-1, Shared.OF_TOW)
-            widths = student(by_tow - np.median(by_tow[self.seen], axis=0), OWN_TOW_PRIOR)
+            widths = student(by_tow - np.median(by_tow[self.seen], axis=0), of_each)
         return values, solve_scaled(normal, np.eye(len(values)))

@@ -9,13 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpucsem.conventions import Array, angle_difference
-from gpucsem.data.estimates import LAYER_THICKNESSES
+from gpucsem.data.estimates import N_LAYER
 
 DEGREE = np.pi / 180
 E, H = 0, 1
 """The two fields. Channels are ordered Ex, Ey, Ez, Hx, Hy, Hz, or are over (field, axis)."""
-
-N_LAYER = len(LAYER_THICKNESSES) + 1
 
 
 class Own:
@@ -23,6 +21,7 @@ class Own:
 
     The leading field, E unless it is faulty, defines the heading and the clock. `TURN` and `DELAY`
     are how far the other field differs. `SKEW` and `DROOP` turn one channel within the frame.
+    `CHANGES` follow, with those of `Change` for each passage.
     """
 
     CONDUCTIVITY = slice(0, N_LAYER)
@@ -32,28 +31,45 @@ class Own:
     GAIN, SKEW, DROOP = slice(21, 27), slice(27, 33), slice(33, 39)
     SENSORS = slice(HEADING, 39)
     COUNT = 39
+    CHANGES = slice(COUNT, None)
+
+
+class Change:
+    """How a receiver differs on one passage: a turn, and the gains of the `CHANNELS`."""
+
+    TURN, GAINS, COUNT = 0, slice(1, 5), 5
+    CHANNELS = (0, 1, 3, 4)
 
 
 class Shared:
-    """Where each unknown is that a passage shares with others: two of the survey, seven of a tow.
+    """Where each unknown is that a passage shares with others: five of the survey, eight of a tow.
 
+    `WATER` is a factor on all of the water, and `STEPS` on that above each of `Scene.steps`.
     `SEABED` is a shift of all receivers' depths. `LAYBACK` is forward, and `CROSSLINE` starboard.
+    `DEPTH` is that of the antenna's ends.
     """
 
-    WATER, SEABED, LAYBACK, CROSSLINE, DEPTH, HEADING, DIP, LAG, GAIN = range(9)
-    OF_SURVEY, OF_TOW, COUNT = 2, 7, 9
+    WATER, STEPS, SEABED = 0, slice(1, 4), 4
+    SEA = slice(0, 4)
+    LAYBACK, CROSSLINE, DEPTH, SAG, HEADING, DIP, LAG, GAIN = range(5, 13)
+    OF_SURVEY, OF_TOW, COUNT = 5, 8, 13
 
 
-SURVEY_PRIOR = np.array([0.05, 5.0])
-COMMON_TOW_PRIOR = np.array([40.0, 10.0, 1.0, 3 * DEGREE, 3 * DEGREE, 0.0, 0.0])
-"""What all tows have in common. A common lag or gain would be the receivers' clocks or gains."""
-OWN_TOW_PRIOR = np.array([6.0, 6.0, 0.5, 0.5 * DEGREE, 0.5 * DEGREE, 0.002, 0.005])
+COMMON_TOW_PRIOR = np.array([40.0, 10.0, 1.0, 0.015, 3 * DEGREE, 3 * DEGREE, 0.0, 0.0])
+"""What all tows have in common. A common lag or gain would be the receivers' clocks or gains.
+
+The sag is a share of the antenna's length.
+"""
+OWN_TOW_PRIOR = np.array([6.0, 6.0, 0.5, 0.004, 0.5 * DEGREE, 0.5 * DEGREE, 0.002, 0.005])
 
 _POSITION, _DEPTH, _TILT = 15.0, 2.0, 5 * DEGREE
 _GAIN, _SKEW, _DROOP, _DELAY = 0.03, 2 * DEGREE, 0.7 * DEGREE, 5e-4
 _LOOSE_GAIN = 0.2
 _DRIFT = 5e-9  # s/s, or 0.4 ms a day
 _CONDUCTIVITY_STEP, _CONDUCTIVITY_LEVEL = 1.2, 5.0  # between layers; of their mean about 1 S/m
+# Hard ground mostly has some mud on it, which the data would never bring back once the thin top
+# layer were resistive. So that is expected to have at least this conductivity in S/m.
+_MUD, _MUD_WIDTH = 1.0, 1.0
 _ANISOTROPY, _USUAL_ANISOTROPY = 0.12, 0.1
 # How far each layer, and the anisotropy, may leave the earth of the receiver's fit alone.
 # Without this the deep earth drifts off behind the geological nuisances, and takes gains along.
@@ -62,6 +78,9 @@ _ANCHOR = np.array([1.4, 1.4, 1.0, 0.6, 0.4, 0.3, 0.2, 0.2, 0.2, 0.2, 0.1])
 # bend the tows' unknowns. These are the widths, unless the edit gives its own.
 _STATED_HEADING, _LEAST_STATED_HEADING = 1 * DEGREE, 0.1 * DEGREE
 _STATED_CLOCK = 2e-4
+# Of a `Change`: at first, and then once the fit is near enough to show one beyond doubt.
+_LOOSE_CHANGE = np.array([2 * DEGREE, 0.04, 0.04, 0.04, 0.04])
+_CHANGE = np.array([0.1 * DEGREE, 0.003, 0.003, 0.003, 0.003])
 _FIXED, _FREE = 1e-6, 10.0
 
 
@@ -71,21 +90,11 @@ class Stage:
 
     `slack` is the error of position, in m, that the weights still allow for. It shrinks from one
     iteration to the next, so that the sharp near field counts only once the geometry is close.
-    A `strict` iteration ties the sensors to one frame, and allows for the nuisances. `earth_step`
-    is about the longest step in log conductivity: thin layers trade along a curved valley, across
-    which undamped steps would swing ever wider.
+    A `strict` iteration ties the sensors to one frame, and allows for the nuisances.
     """
 
     slack: float
     strict: bool
-    earth_step: float
-
-    @property
-    def damping(self) -> np.ndarray:
-        """What Levenberg's method adds to the normal matrix of a receiver's own unknowns."""
-        diagonal = np.zeros(Own.COUNT)
-        diagonal[Own.EARTH] = self.earth_step**-2
-        return np.diag(diagonal)
 
 
 @dataclass(frozen=True)
@@ -114,11 +123,9 @@ class Belief:
     is_timed: bool
 
 
-ALONE = [Stage(slack, False, 1.0) for slack in (80.0, 40.0, 20.0, 10.0, 5.0)]
-TOGETHER = [
-    Stage(slack, True, step)
-    for slack, step in ((2.0, 0.6), (1.0, 0.4), (0.5, 0.25), (0.3, 0.15), (0.3, 0.1))
-]
+ALONE = [Stage(slack, False) for slack in (80.0, 40.0, 20.0, 10.0, 5.0)]
+TOGETHER = [Stage(slack, True) for slack in (2.0, 0.7, 0.3)]
+"""The last stage of each is repeated until the fit has converged."""
 
 
 def student(deviation: Array, scale: Array, degrees: float = 4.0) -> Array:
@@ -138,7 +145,7 @@ def own_prior(
 
     The earth of `centre` is the anchor of strict stages, and its gains are what the others expect.
     """
-    deviation, width = own.copy(), np.full(Own.COUNT, _FREE)
+    deviation, width = own.copy(), np.full(len(own), _FREE)
     width[[Own.NORTH, Own.EAST]] = student(np.hypot(*own[[Own.NORTH, Own.EAST]]) / 2, _POSITION)
     width[Own.DEPTH] = student(own[Own.DEPTH], _DEPTH)
     width[[Own.PITCH, Own.ROLL]] = student(own[[Own.PITCH, Own.ROLL]] * stage.strict, _TILT)
@@ -161,6 +168,11 @@ def own_prior(
         student(own[Own.DELAY], _DELAY) if stage.strict and belief.trusted.all() else 0.05
     )
     width[Own.DRIFT] = student(own[Own.DRIFT], _DRIFT, degrees=1) if stage.strict else 1e-5
+    changes = own[Own.CHANGES].reshape(-1, Change.COUNT)
+    of_changes = student(changes, _CHANGE if stage.strict else _LOOSE_CHANGE, degrees=1)
+    if not stage.strict:
+        of_changes[0] = _FIXED  # the nearest passage is what the others are compared with
+    width[Own.CHANGES] = of_changes.ravel()
     width[Own.EARTH] = _ANCHOR if stage.strict else np.inf
     deviation[Own.EARTH] -= centre[Own.EARTH]
     normal = np.diag(width**-2)
@@ -168,7 +180,7 @@ def own_prior(
 
     # On one tow, unequal gains pass for another heading. So a field may not have both at will.
     for kind in np.flatnonzero(belief.trusted & ~belief.unequal & (not stage.strict)):
-        imbalance = np.zeros(Own.COUNT)
+        imbalance = np.zeros(len(own))
         imbalance[Own.GAIN][3 * kind : 3 * kind + 2] = 1 / _GAIN, -1 / _GAIN
         normal += np.outer(imbalance, imbalance)
         gradient += imbalance * (imbalance @ own)
@@ -182,18 +194,24 @@ def own_prior(
     smoothing = roughness.T @ roughness
     normal[Own.EARTH, Own.EARTH] += smoothing
     gradient[Own.EARTH] += smoothing @ (own[Own.EARTH] - half_space(1.0))
+    top = Own.CONDUCTIVITY.start
+    if own[top] < np.log(_MUD):
+        normal[top, top] += _MUD_WIDTH**-2
+        gradient[top] += (own[top] - np.log(_MUD)) / _MUD_WIDTH**2
     return normal, gradient
 
 
-def shared_precision(own_widths: np.ndarray) -> np.ndarray:
+def shared_precision(
+    of_survey: np.ndarray, common_widths: np.ndarray, own_widths: np.ndarray
+) -> np.ndarray:
     """Return the prior's inverse covariance for the survey's unknowns and then each tow's.
 
-    `own_widths` (n_tow, 7) says how far each tow may differ from what all have in common.
+    `own_widths` (n_tow, 8) says how far each tow may differ from what all have in common.
     """
     size = Shared.OF_SURVEY + own_widths.size
     precision = np.zeros((size, size))
-    precision[: Shared.OF_SURVEY, : Shared.OF_SURVEY] = np.diag(SURVEY_PRIOR**-2)
-    for kind, common in enumerate(COMMON_TOW_PRIOR):
+    precision[: Shared.OF_SURVEY, : Shared.OF_SURVEY] = of_survey
+    for kind, common in enumerate(common_widths):
         weights = own_widths[:, kind] ** -2
         # The inverse of a diagonal plus a constant, by Sherman and Morrison's formula.
         coupling = np.outer(weights, weights) * common**2 / (1 + common**2 * weights.sum())
@@ -203,7 +221,7 @@ def shared_precision(own_widths: np.ndarray) -> np.ndarray:
 
 
 def shared_indices(tows: np.ndarray) -> np.ndarray:
-    """Return where the shared unknowns of passages on these tows are: (n_passage, 9)."""
+    """Return where the shared unknowns of passages on these tows are: (n_passage, 13)."""
     indices = np.tile(np.arange(Shared.COUNT), (len(tows), 1))
     indices[:, Shared.OF_SURVEY :] += Shared.OF_TOW * np.asarray(tows)[:, None]
     return indices

@@ -41,6 +41,13 @@ STRAY_MISFIT = 0.7
 UNCERTAIN_HEADING = 3.0
 """A heading's error that is told: it leaks 5 % of the inline field."""
 
+UNFINISHED = 20.0
+"""The fall of χ² that a further step may still promise. Most of such a step is the deep earth's."""
+ODD_CHANGE = 0.025
+"""Of a field between tows, for one that passes over the receiver: a turn of 1.4°, or a gain."""
+
+_CHANGE_PER_METRE = 3e-5  # more for a tow that passes to one side, as geology changes the field
+_CHANGE_OVER_REST = 2.0  # times the misfit that remains, beyond which a change is the instrument's
 _UNLAYERED_TURNS = 3.0  # times GALVANIC_TURN, where the seabed is not layered
 _STANDS_OUT = 2.0  # times E's χ², beyond which H fits worse than geology would make it
 _STRAY_RATIO = 4.0  # times a receiver's misfit, beyond which that of a passage over it is stray
@@ -181,3 +188,18 @@ def stray_passages(by_passage: np.ndarray, misfit: np.ndarray, is_over: np.ndarr
     """
     stands_out = by_passage > np.maximum(GALVANIC_MISFIT, _STRAY_RATIO * misfit)
     return (by_passage > STRAY_MISFIT) | (is_over[:, None] & stands_out)
+
+
+def has_converged(promise: float, chi_square: float) -> bool:
+    """Tell whether a fit has ended near its minimum, from what one more step promises."""
+    return promise < UNFINISHED * max(1.0, chi_square / QUIET)
+
+
+def has_changed(change: np.ndarray, rest: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    """Tell where a receiver had turned, or changed a gain, when a tow passed `offset` m away.
+
+    Either is one real matrix for the whole passage and all frequencies. So it explains a `change`
+    of the field and leaves little as the `rest`, where geology would leave as much.
+    """
+    of_geology = np.minimum(_CHANGE_PER_METRE * offset, _CHANGE_OVER_REST * rest)
+    return (change > ODD_CHANGE + of_geology) & (change > _CHANGE_OVER_REST * rest)

@@ -1,42 +1,47 @@
 """Read and write the tables `receivers` and `calibration`, by the schema in `data.estimates`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from gpucsem.conventions import COMPONENTS
 from gpucsem.data.estimates import (
-    LAYER_THICKNESSES,
+    N_LAYER,
+    AntennaShift,
     ClockEstimate,
     Column,
     Corrections,
     HeadingEstimate,
     Measure,
+    PassageChange,
+    Plane,
     ReceiverCalibration,
     ReceiverEstimate,
+    ReceiverShift,
     SurveyEstimates,
     TowEstimate,
+    UnseenMisfit,
     WaterEstimate,
     columns_of,
 )
 from gpucsem.data.track import Place
+from gpucsem.data.water import Water
 from gpucsem.flags import ReceiverFlag
 from gpucsem.location import Location
 from gpucsem.store import groups, nodes, results
 from gpucsem.store.groups import Group
 from gpucsem.store.journal import Outcome
+from gpucsem.store.water import PROFILE, Cast
 from gpucsem.timescale import from_datetime64, to_datetime64
 
 Kind = TypeVar("Kind")
 
 _FIELDS = ("E", "H")
-_LABELS: dict[str, list] = {
-    "component": list(COMPONENTS),
-    "layer": np.append(0.0, np.cumsum(LAYER_THICKNESSES)).tolist(),
-    "kind": list(_FIELDS),
-}
+_SIZES = {"component": len(COMPONENTS), "layer": N_LAYER}
+_PASSAGE_AXES = ["receiver", "tow", "kind"]
+_SCALE = "length_scale"
 # What stands for a channel that a selection has taken out of the table `calibration`.
 _SOUND: dict[str, Any] = {
     "azimuth": [0.0, 90.0, 0.0, 0.0, 90.0, 0.0],
@@ -46,6 +51,7 @@ _SOUND: dict[str, Any] = {
     "applied_delay": 0.0,
 }
 _OF_EVERY_RECEIVER = (HeadingEstimate, ClockEstimate, ReceiverEstimate)
+_OF_CALIBRATED = (ReceiverCalibration, UnseenMisfit, ReceiverShift, Plane)
 
 
 def _stored_names(column: Column, is_measure: bool) -> list[str]:
@@ -53,12 +59,12 @@ def _stored_names(column: Column, is_measure: bool) -> list[str]:
 
 
 def _missing(column: Column) -> np.ndarray:
-    shape = (len(_LABELS[column.axis]),) if column.axis else ()
+    shape = (_SIZES[column.axis],) if column.axis else ()
     return np.full(shape, column.missing, "U8" if column.missing == "" else None)
 
 
 def _row(estimate: Any) -> dict[str, Any]:
-    """Return the stored fields of an estimate, by the names of their columns."""
+    """Return the stored fields of an estimate, by the names of their columns. None has none."""
     row: dict[str, Any] = {}
     kind: type = type(estimate)
     for name, (column, is_measure) in columns_of(kind).items():
@@ -85,13 +91,19 @@ def _built(kind: type[Kind], row: Mapping[str, Any], **others: Any) -> Kind:
     return kind(**others)
 
 
+def _optional(kind: type[Kind], row: Mapping[str, Any]) -> Kind | None:
+    """Return `_built`, or None if the row lacks the first of its columns."""
+    column, _ = next(iter(columns_of(kind).values()))  # type: ignore[arg-type]
+    return _built(kind, row) if np.isfinite(row.get(column.name, np.nan)) else None
+
+
 def as_outcome(receiver: ReceiverEstimate) -> Outcome:
     """Return a receiver's entries in both tables, as a unit of work can record them."""
     row = receiver.place._asdict() | _row(receiver.heading) | _row(receiver.clock) | _row(receiver)
     if receiver.given_place:
         row |= {f"given_{key}": value for key, value in receiver.given_place._asdict().items()}
-    if receiver.calibration:
-        row |= _row(receiver.calibration)
+    if fitted := receiver.calibration:
+        row |= _row(fitted) | _row(fitted.unseen) | _row(fitted.applied) | _row(fitted.plane)
     return row | {"flags": np.uint32(receiver.flags)}
 
 
@@ -101,7 +113,15 @@ def from_outcome(row: Outcome) -> ReceiverEstimate:
     def place(prefix: str) -> Place:
         return Place(*(float(row[prefix + key]) for key in Place._fields))
 
-    is_calibrated = np.isfinite(row.get("anisotropy", np.nan))
+    calibration = None
+    if np.isfinite(row.get("anisotropy", np.nan)):
+        calibration = _built(
+            ReceiverCalibration,
+            row,
+            applied=_optional(ReceiverShift, row),
+            plane=_optional(Plane, row),
+            unseen=_built(UnseenMisfit, row),
+        )
     has_given_place = all(f"given_{key}" in row for key in Place._fields)
     return _built(
         ReceiverEstimate,
@@ -111,7 +131,7 @@ def from_outcome(row: Outcome) -> ReceiverEstimate:
         heading=_built(HeadingEstimate, row),
         clock=_built(ClockEstimate, row),
         flags=ReceiverFlag(int(np.nan_to_num(row.get("flags", 0)))),
-        calibration=_built(ReceiverCalibration, row) if is_calibrated else None,
+        calibration=calibration,
     )
 
 
@@ -137,12 +157,40 @@ def read_estimates(store: results.Results) -> SurveyEstimates:
 
     internal = _rows_of(model, "receiver")
     receivers = {name: from_outcome(internal.get(name, {}) | row) for name, row in rows.items()}
-    tows = {name: _built(TowEstimate, row) for name, row in _rows_of(model, "tow").items()}
-    labels = [model[axis].tolist() for axis in ("receiver", "tow", "kind")]
-    stray = {(labels[0][r], labels[1][t], labels[2][k]) for r, t, k in np.argwhere(model["stray"])}
-    water = _built(WaterEstimate, model.attributes)
-    components = table["component"].tolist()
-    return SurveyEstimates(receivers, tows, water, components, frozenset(stray), applied)
+    tows = {
+        name: _built(TowEstimate, row, applied=_optional(AntennaShift, row))
+        for name, row in _rows_of(model, "tow").items()
+    }
+    labels = [model[axis].tolist() for axis in _PASSAGE_AXES]
+    stray = {
+        (labels[0][r], labels[1][t], labels[2][k]): (r, t, k)
+        for r, t, k in np.argwhere(model["stray"])
+    }
+    changes = {
+        key: PassageChange(float(model["turn_change"][at]), float(model["gain_change"][at]))
+        for key, at in stray.items()
+        if "turn_change" in model and np.isfinite(model["turn_change"][at])
+    }
+    return SurveyEstimates(
+        receivers,
+        tows,
+        _built(WaterEstimate, model.attributes, applied=_applied_water(model.attributes)),
+        components=table["component"].tolist(),
+        stray=frozenset(stray),
+        applied=applied,
+        changes=changes,
+        thicknesses=tuple(np.diff(model["layer"]).round(6).tolist()),
+        scale=model.attributes.get(_SCALE, 1.0),
+    )
+
+
+def _applied_water(attributes: Mapping[str, Any]) -> Water | None:
+    return Cast.model_validate(attributes[PROFILE]).water if PROFILE in attributes else None
+
+
+def read_applied_water(store: results.Results) -> Water | None:
+    """Return the fitted water that goes with a store's corrected depths, if it has any."""
+    return _applied_water((nodes.read_node(store.root / "calibration") or {}).get("attributes", {}))
 
 
 def _rows_of(table: Group, dimension: str) -> dict[str, dict[str, Any]]:
@@ -163,7 +211,7 @@ def _rows_of(table: Group, dimension: str) -> dict[str, dict[str, Any]]:
 def write_estimates(root: Location, estimates: SurveyEstimates) -> None:
     """Store the table `receivers`, and after self-calibration the table `calibration`."""
     rows = [as_outcome(receiver) for receiver in estimates.receivers.values()]
-    kinds = [*_OF_EVERY_RECEIVER, *([ReceiverCalibration] if estimates.water else [])]
+    kinds = [*_OF_EVERY_RECEIVER, *(_OF_CALIBRATED if estimates.water else [])]
     table: dict[str, Any] = {"receiver": (["receiver"], list(estimates.receivers))}
     places = [*Place._fields, *(f"given_{key}" for key in Place._fields)]
     for key in (*places, "flags"):
@@ -201,15 +249,36 @@ def _variables(
 def _write_calibration(
     root: Location, estimates: SurveyEstimates, internal: results.Variables
 ) -> None:
-    labels = _LABELS | {"receiver": list(estimates.receivers), "tow": list(estimates.tows)}
+    labels: dict[str, list] = {
+        "component": list(COMPONENTS),
+        "layer": np.append(0.0, np.cumsum(estimates.thicknesses)).tolist(),
+        "kind": list(_FIELDS),
+        "receiver": list(estimates.receivers),
+        "tow": list(estimates.tows),
+    }
     table: dict[str, Any] = {key: ([key], values) for key, values in labels.items()}
-    tows = [_row(tow) for tow in estimates.tows.values()]
-    for column, is_measure in columns_of(TowEstimate).values():
+    tows = [_row(tow) | _row(tow.applied) for tow in estimates.tows.values()]
+    for column, is_measure in (
+        *columns_of(TowEstimate).values(),
+        *columns_of(AntennaShift).values(),
+    ):
         for key in _stored_names(column, is_measure):
-            table[key] = (["tow"], np.array([tow[key] for tow in tows], float))
-    axes = ["receiver", "tow", "kind"]
-    stray = np.zeros([len(labels[axis]) for axis in axes], np.uint16)
-    for receiver, tow, kind in estimates.stray:
-        stray[labels["receiver"].index(receiver), labels["tow"].index(tow), _FIELDS.index(kind)] = 1
-    water = {key: float(value) for key, value in _row(estimates.water).items()}
-    results.write_table(root / "calibration", {**table, **internal, "stray": (axes, stray)}, water)
+            table[key] = (["tow"], np.array([tow.get(key, np.nan) for tow in tows], float))
+
+    stray = np.zeros([len(labels[axis]) for axis in _PASSAGE_AXES], np.uint16)
+    turn, gain = np.full((2, *stray.shape), np.nan)
+    for passage in estimates.stray:
+        at = tuple(
+            labels[axis].index(name) for axis, name in zip(_PASSAGE_AXES, passage, strict=True)
+        )
+        stray[at] = 1
+        if passage in estimates.changes:
+            turn[at], gain[at] = astuple(estimates.changes[passage])
+    table["stray"] = (_PASSAGE_AXES, stray)
+    if estimates.changes:
+        table |= {"turn_change": (_PASSAGE_AXES, turn), "gain_change": (_PASSAGE_AXES, gain)}
+
+    attributes: dict[str, Any] = {key: float(value) for key, value in _row(estimates.water).items()}
+    if estimates.water and estimates.water.applied:
+        attributes |= {PROFILE: estimates.water.applied.as_cast(), _SCALE: estimates.scale}
+    results.write_table(root / "calibration", {**table, **internal}, attributes)

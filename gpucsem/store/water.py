@@ -51,8 +51,30 @@ def water_attributes(water: Water, seabed_depth: float) -> dict[str, Any]:
     return {CONDUCTIVITY: water.at(seabed_depth), **profile}
 
 
-def stated_attributes(attributes: Mapping[Any, Any]) -> dict[str, Any]:
-    """Return the water's attributes as they were before any fitted water took their place."""
-    is_replaced = GIVEN[CONDUCTIVITY] in attributes
-    stored = {key: given if is_replaced else key for key, given in GIVEN.items()}
-    return {key: attributes[name] for key, name in stored.items() if name in attributes}
+def stated_water(attributes: Mapping[Any, Any], fitted: Water | None = None) -> dict[str, Any]:
+    """Return the water's attributes as they were before the `fitted` water took their place.
+
+    One that is no longer the fitted water's has been changed by hand, and so is stated anew.
+    """
+    stated = {key: attributes[key] for key in GIVEN if attributes.get(key)}
+    if GIVEN[CONDUCTIVITY] not in attributes or fitted is None:
+        return stated
+    given = {key: attributes[name] for key, name in GIVEN.items() if name in attributes}
+    if stated[CONDUCTIVITY] not in fitted.conductivities:
+        given[CONDUCTIVITY] = stated[CONDUCTIVITY]
+    if PROFILE in stated and read_water(stated) != fitted:
+        given[PROFILE] = stated[PROFILE]
+    return given
+
+
+def with_fitted_water(
+    stated: Mapping[str, Any], fitted: Water, seabed_depth: float
+) -> dict[str, Any]:
+    """Return the attributes of the fitted water, with the `stated` ones beside them."""
+    given = {GIVEN[key]: value for key, value in stated.items()}
+    return water_attributes(fitted, seabed_depth) | given
+
+
+def with_water(attributes: Mapping[str, Any], water: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a root's attributes with those of the water replaced."""
+    return {key: value for key, value in attributes.items() if key not in WATER_KEYS} | dict(water)

@@ -85,7 +85,7 @@ def receiver(heading=90.0, heading_error=0.2, **changes):
 
 
 def tow_estimate(**changes):
-    kinds = ["layback", "crossline_shift", "depth_shift", "heading_bias", "dip", "lag"]
+    kinds = ["layback", "crossline_shift", "depth_shift", "heading_bias", "dip", "lag", "sag"]
     sound = dict.fromkeys(kinds, Measure(0.0, 0.1)) | {"source_gain": Measure(1.0, 0.01)}
     return TowEstimate(**sound | changes)
 
@@ -94,4 +94,4 @@ def estimates(of_a=None, of_l=None, **changes):
     """Of receiver A and tow L."""
     water = WaterEstimate(Measure(3.3, 0.02))
     sound = SurveyEstimates({"A": of_a or receiver()}, {"L": of_l or tow_estimate()}, water, ALL)
-    return replace(sound, **changes)
+    return replace(sound, thicknesses=(100.0,) * 9, **changes)

@@ -6,10 +6,21 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
-from gpucsem.data.estimates import EVERYTHING, NOTHING, ClockEstimate, Measure
+from gpucsem.data.estimates import (
+    EVERYTHING,
+    NOTHING,
+    AntennaShift,
+    ClockEstimate,
+    Measure,
+    PassageChange,
+    Plane,
+    ReceiverShift,
+    WaterEstimate,
+)
 from gpucsem.data.findings import Finding, stored_findings, to_attribute
 from gpucsem.data.labels import distinct_frequencies, named_frequencies, named_ids
 from gpucsem.data.track import DipReference
+from gpucsem.data.water import Water
 from gpucsem.earth import wire
 from gpucsem.earth.geometry import geometry_of, over_flat_seabed, with_windows
 from gpucsem.flags import DataFlag, ReceiverFlag
@@ -17,7 +28,16 @@ from gpucsem.location import Location
 from gpucsem.store import nodes
 from gpucsem.store.estimates import as_outcome, read_estimates, write_estimates
 from gpucsem.store.results import Results
-from tests.data.gathers import PLACE, START, calibration, estimates, gather, receiver, track
+from tests.data.gathers import (
+    PLACE,
+    START,
+    calibration,
+    estimates,
+    gather,
+    receiver,
+    tow_estimate,
+    track,
+)
 
 pytestmark = pytest.mark.quick
 
@@ -82,14 +102,22 @@ def test_a_drift_is_followed_as_far_as_it_is_known(drift_error, reach, gained):
 
 def test_estimates_are_read_as_they_were_written(tmp_path):
     fitted = calibration(easting_shift=Measure(12.0, 2.0), wiring=np.array([""] * 5 + ["reversed"]))
+    fitted = replace(
+        fitted, applied=ReceiverShift(11.0, 0, 0, 0, 0), plane=Plane(0.1, 0, Measure(2, 1))
+    )
     clock = ClockEstimate(Measure(0.02, 1e-4), Measure(1e-8, 2e-9), START + 0.5, 3000.0)
     receivers = {
         "A": receiver(clock=clock, calibration=fitted),
         "B": receiver(calibration=None, flags=ReceiverFlag.NOT_CALIBRATED),
     }
-    written = estimates(receivers=receivers, stray=frozenset([("B", "L", "H")])).applying(
-        EVERYTHING
+    of_l = tow_estimate(applied=AntennaShift(30.0, 2.0, 6.0, 1.0, -0.5, 9.0))
+    water = WaterEstimate(Measure(3.4, 0.02), Water((4.5, 3.4), (0.0, 75.0)))
+    changes = {("A", "L", "E"): PassageChange(12.0, 0.8)}
+    stray = frozenset([("B", "L", "H"), *changes])
+    written = estimates(
+        of_l=of_l, receivers=receivers, water=water, stray=stray, changes=changes, scale=0.5
     )
+    written = written.applying(EVERYTHING)
     root = Location(tmp_path)
     write_estimates(root, written)
     nodes.write_group(
@@ -99,7 +127,7 @@ def test_estimates_are_read_as_they_were_written(tmp_path):
     assert replace(read, receivers={}) == replace(written, receivers={})
     for name, estimate in written.receivers.items():
         assert_equal(as_outcome(read.receivers[name]), as_outcome(estimate))
-    assert read.receivers["A"].place.easting == 12
+    assert read.receivers["A"].place.easting == 11
     assert read.applying(NOTHING).receivers["A"].place == PLACE
 
 

@@ -8,7 +8,7 @@ from gpucsem.data.estimates import NOTHING, ClockEstimate, Corrections, Measure
 from gpucsem.flags import ReceiverFlag
 from gpucsem.pipeline.process.step7_corrections import moved_sources, stated_sources, turned_dips
 from gpucsem.self_calibration.corrections import FittedPassage, correct
-from gpucsem.self_calibration.unapplied import unapplied_error
+from gpucsem.self_calibration.leftover import leftover_error
 from tests.data.gathers import calibration, estimates, gather, receiver, tow_estimate
 
 pytestmark = pytest.mark.quick
@@ -62,7 +62,7 @@ def test_sources_move_to_where_they_truly_were_and_back():
     variables = {f"source_{key}": (["source"], np.array([v])) for key, v in stated.items()}
     shifts = {"layback": 30, "crossline_shift": 7, "depth_shift": 4, "heading_bias": 5, "dip": -2}
     tow = tow_estimate(**{key: Measure(float(shift), 0.1) for key, shift in shifts.items()})
-    moved = moved_sources(variables, tow, course=90.0)
+    moved = moved_sources(variables, tow.shift(), course=90.0)
     true = [moved[f"source_{key}"][1].item() for key in (*stated, "dip")]
     assert_allclose(true, [130, 193, 964, 3, -2])
     assert stated_sources(moved) == variables
@@ -75,6 +75,6 @@ def test_the_tilt_of_imported_axes_turns_with_them():
 def test_a_stated_clock_that_the_data_contradict_widens_the_error():
     clock = ClockEstimate(Measure(0.01), estimated=Measure(0.03, 1e-4))
     edited = receiver(clock=clock, flags=ReceiverFlag.EDITED_CLOCK, calibration=None)
-    error = unapplied_error(gather(components=["Ez"]), estimates(edited))
+    error = leftover_error(gather(components=["Ex", "Ey"]), estimates(edited))
     change = np.abs(np.exp(1j * OMEGA * 0.02) - 1)
-    assert_allclose(error[0], np.sqrt((change**2 - 0.01**2) / 2))
+    assert_allclose(error[0, :, :1], np.sqrt((change**2 - 0.01**2) / 2))

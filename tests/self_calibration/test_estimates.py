@@ -8,7 +8,7 @@ from gpucsem.errors import InputError, SettingsError
 from gpucsem.flags import ReceiverFlag
 from gpucsem.pipeline.process import step5_calibration
 from gpucsem.self_calibration import passages
-from gpucsem.self_calibration.posterior import significant_part
+from gpucsem.self_calibration.earned import significant_part
 from tests.self_calibration.surveys import (
     ALL,
     EARTH,

@@ -6,19 +6,16 @@ import numpy as np
 import pytest
 
 from gpucsem.config import OrientationSettings
-from gpucsem.data.estimates import EVERYTHING, Measure, Stated
+from gpucsem.data.estimates import EVERYTHING, Measure
+from gpucsem.data.water import Water
 from gpucsem.flags import DataFlag, ReceiverFlag
 from gpucsem.pipeline.findings import findings_in
 from gpucsem.self_calibration import alone, verdicts
 from gpucsem.self_calibration.doubts import receiver_doubts, tow_doubts
 from gpucsem.self_calibration.estimates import estimate_receiver
-from gpucsem.self_calibration.judgement import judge
-from gpucsem.self_calibration.misfit import Misfits
-from gpucsem.self_calibration.passages import Passages, choose_stacks
-from gpucsem.self_calibration.start import blank_fit
-from gpucsem.self_calibration.together import Eliminated
 from gpucsem.self_calibration.unknowns import DEGREE, Own
-from tests.data.gathers import ALL, PLACE, calibration, estimates, gather, receiver, tow_estimate
+from tests.data.gathers import ALL, PLACE, calibration, estimates, receiver, tow_estimate
+from tests.self_calibration.fits import finished_fit, judgement_of
 
 pytestmark = pytest.mark.quick
 
@@ -77,24 +74,10 @@ def test_h_is_doubted_unless_geology_spoils_e_as_much(fit, layered, flags, is_do
     assert (verdict.flags, verdict.doubts_horizontal) == (flags, is_doubted)
 
 
-def finished_fit(n_passage=1):
-    """A faultless receiver that heads east, with E and H in one frame."""
-    passages = Passages.joined([choose_stacks(n, gather(), 1500, n) for n in range(n_passage)])
-    fit = blank_fit(passages, PLACE.depth, 3.3, Stated())
-    fit.used[:] = True
-    fit.own[Own.HEADING], fit.turned = 90 * DEGREE, False
-    return fit
-
-
-def estimate_of(fit, chi_square=0.2, misfit=0.01, by_passage=0.01, error=1e-3):
-    """Every own unknown has this `error`, before the misfit is allowed for."""
-    n_shared, pair = len(fit.shared), np.ones(2)
-    coupling, covariance = np.zeros((Own.COUNT, n_shared)), error**2 * np.eye(Own.COUNT)
-    eliminated = Eliminated(None, None, None, coupling, covariance, chi_square * pair)
-    by_passage = np.zeros((len(fit.passages.tow), 2)) + by_passage
-    misfits = Misfits(misfit * pair, 0.1 * pair, 0.5 * pair, by_passage)
-    judged = judge(fit, eliminated, 1e-12 * np.eye(n_shared), misfits)
-    return estimate_receiver(judged, PLACE, np.nan, OrientationSettings())
+def estimate_of(fit, **options):
+    return estimate_receiver(
+        judgement_of(fit, **options), fit, PLACE, np.nan, OrientationSettings()
+    )
 
 
 def test_a_faultless_fit_has_no_flag():
@@ -104,7 +87,7 @@ def test_a_faultless_fit_has_no_flag():
 
 
 def test_errors_grow_with_the_misfit_and_the_seabed_is_then_not_layered():
-    quiet, rough = (estimate_of(finished_fit(), chi, misfit=0.1) for chi in (0.5, 4.5))
+    quiet, rough = (estimate_of(finished_fit(), chi_square=chi, misfit=0.1) for chi in (0.25, 2.25))
     assert quiet.calibration.easting_shift.error == pytest.approx(1e-3)
     assert rough.calibration.easting_shift.error == pytest.approx(3e-3)
     assert (quiet.flags, rough.flags) == (0, F.NOT_LAYERED)
@@ -137,7 +120,7 @@ def test_a_wiring_is_ambiguous_if_another_heading_fits_as_well(other_misfit, is_
     def rival(heading, misfit):
         fit = finished_fit()
         fit.own[Own.HEADING] = heading * DEGREE
-        return alone._Rival(fit, None, np.full(2, misfit))
+        return alone._Rival(fit, fit.shared, np.ones(8), misfit=np.full(2, misfit))
 
     best = alone._best([rival(140, other_misfit), rival(40, 0.01)]).fit
     assert (best.own[Own.HEADING], best.ambiguous) == (40 * DEGREE, is_ambiguous)
@@ -165,7 +148,8 @@ def test_each_flag_of_a_simple_fit_has_its_doubts_and_its_finding(flag):
     flagged = receiver(flags=flag, calibration=None)
     assert names(receiver_doubts(flagged, False, False)) == SIMPLE_FIT.get(flag, "")
     told = [
-        (f.check, " ".join(f.components)) for f in findings_in(estimates(flagged), 3.3, 1, False)
+        (f.check, " ".join(f.components))
+        for f in findings_in(estimates(flagged), Water((3.3,)), 1, False)
     ]
     is_edit = flag in (F.EDITED_HEADING, F.EDITED_CLOCK)
     assert told == ([] if is_edit else [(flag.name.lower(), SIMPLE_FIT.get(flag, ""))])

@@ -8,13 +8,12 @@ from gpucsem.conventions import COMPONENTS, HORIZONTAL_PAIRS, angle_difference
 from gpucsem.data.estimates import ReceiverEstimate, SurveyEstimates
 from gpucsem.data.gather import Gather, missing_arrays
 from gpucsem.earth.geometry import over_flat_seabed
-from gpucsem.earth.layered import Seabed
 from gpucsem.flags import DataFlag
 from gpucsem.self_calibration.corrections import FittedPassage, modelled_fields
+from gpucsem.self_calibration.leftover import USUAL_SEABED
 
 _LARGEST_LEAK = 1.0  # of the partner, which is all of it
-_USUAL_SEABED = Seabed((1.0,))  # S/m
-_PARTNER = {"Ex": "Ey", "Ey": "Ex", "Hx": "Hy", "Hy": "Hx"}
+_PARTNER = {a: b for pair in HORIZONTAL_PAIRS.values() for a, b in (pair, pair[::-1])}
 
 
 def with_partners(gather: Gather) -> Gather:
@@ -42,10 +41,17 @@ def modelled_partners(gather: Gather, estimates: SurveyEstimates) -> np.ndarray:
     else a half-space, and is good enough for the size of an error.
     """
     fitted = FittedPassage.of(estimates, gather.receiver, gather.tow)
-    seabed = fitted.seabed if fitted else _USUAL_SEABED
-    sea = fitted.sea if fitted else (gather.water, gather.place.depth)
-    geometry = over_flat_seabed(gather.track, gather.place)
-    (modelled,) = modelled_fields(seabed, sea, [geometry], [gather.heading], gather.frequency)
+    frames = [gather.heading], gather.frequency
+    if fitted:
+        (modelled,) = fitted.modelled(
+            [fitted.flattened(gather.track, estimates.applied.geometry)], *frames
+        )
+    else:
+        geometry, sea = (
+            over_flat_seabed(gather.track, gather.place),
+            (gather.water, gather.place.depth),
+        )
+        (modelled,) = modelled_fields(USUAL_SEABED, sea, [geometry], *frames)
     modelled = modelled.reshape(*modelled.shape[:2], len(COMPONENTS))[..., gather.columns]
     return np.where(lacks_partner(gather), modelled, gather.field)
 

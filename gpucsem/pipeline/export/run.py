@@ -52,7 +52,9 @@ def run_export(
     crs = _crs(store, crs)
     screening = screen_results(store, options.screening.skip, crs)
     screening.conclude()
-    about = Provenance(str(store.attributes.get("name") or ""), crs, store.water_conductivity)
+    about = Provenance(
+        str(store.attributes.get("name") or ""), crs, store.water_conductivity, store.water
+    )
     if not store.tow_ids:
         return _export_reflection(kind, store, out, about, options, screening, subset)
     for_inversion = kind in _FOR_INVERSION
@@ -69,7 +71,7 @@ def run_export(
         _tell_of(data, screening)
         about.notes.append(
             f"Errors are at least {100 * options.error_floor:g} % of the amplitude, and include "
-            "the heading's uncertainty, and corrections that were found and not applied."
+            "the uncertainty of heading, tilt and antenna, and what was found and not applied."
         )
         about.notes.extend(finding.line for finding in gravest_first(screening.findings))
 

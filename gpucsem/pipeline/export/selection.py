@@ -23,7 +23,7 @@ from gpucsem.pipeline.export.errors import (
     with_partners,
 )
 from gpucsem.pipeline.export.spacing import SharedTransmitters
-from gpucsem.self_calibration.unapplied import unapplied_error
+from gpucsem.self_calibration.leftover import leftover_error
 from gpucsem.store.estimates import read_estimates
 from gpucsem.store.results import MUTED_FIELD, Results
 from gpucsem.store.tows import StoredTow
@@ -152,7 +152,7 @@ class Selection:
             if lacking.any() and (receiver.calibration or self._heading_error(name) > 0):
                 self.modelled += int(lacking.sum())
                 whole.field = modelled_partners(whole, self.estimates)
-            unapplied = unapplied_error(whole, self.estimates)
+            unapplied = leftover_error(whole, self.estimates)
         if part == "field":
             return replace(total, error=unapplied), self._leak(whole)
 

@@ -42,7 +42,7 @@ def ingest_emgs(
     crs: str | None,
     overwrite: bool,
     skip: Sequence[str] = (),
-    cast: PathOrUrl | None = None,
+    cast: "PathOrUrl | None" = None,
 ) -> None:
     """Do the work of `gpucsem.ingest_emgs`."""
     if not files:
@@ -112,7 +112,7 @@ def ingest_mare2dem(
     encoding: str | None,
     overwrite: bool,
     skip: Sequence[str] = (),
-    cast: PathOrUrl | None = None,
+    cast: "PathOrUrl | None" = None,
 ) -> None:
     """Do the work of `gpucsem.ingest_mare2dem`."""
     if water_conductivity is not None and not 0 < water_conductivity <= 100:

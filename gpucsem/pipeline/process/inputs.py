@@ -12,6 +12,7 @@ from typing import Any
 from gpucsem.config import Settings
 from gpucsem.data.findings import WARNING, Finding, to_attribute
 from gpucsem.data.labels import WHOLE, Subset
+from gpucsem.data.water import Water
 from gpucsem.errors import InputError
 from gpucsem.execution.runner import Runner
 from gpucsem.flags import DOUBTED_BY_FIT
@@ -32,8 +33,10 @@ from gpucsem.pipeline.process.step4_stacks import StackingStage
 from gpucsem.pipeline.screen_results import findings_of, screen_store_crs
 from gpucsem.screening import Screening
 from gpucsem.store import nodes
+from gpucsem.store.estimates import read_applied_water
 from gpucsem.store.results import STACKS, Results
 from gpucsem.store.survey import Survey
+from gpucsem.store.water import CONDUCTIVITY, read_water, stated_water, with_water
 from gpucsem.version import __version__
 
 log = logging.getLogger(__name__)
@@ -50,11 +53,14 @@ class Made:
     """The outcome of a run, for the root's attributes.
 
     `has_calibration` tells whether there was any self-calibration for `calibration.apply` to apply.
+    `fitted_water` is that which goes with corrected depths, whose median is `seabed_depth`.
     """
 
     findings: list[Finding]
     failures: dict[str, str]
     has_calibration: bool = True
+    fitted_water: Water | None = None
+    seabed_depth: float = 0.0
 
 
 class SurveyInput:
@@ -68,6 +74,7 @@ class SurveyInput:
         self.decisions = inheritance.of_survey(given, only_stacks)
         self.receivers = stacking.ids
         self.layout: Any = stacking.layout
+        self.water = stated_water(survey.attributes.model_dump())
         self.gaps = stacking.uncovered
         # The path as it was typed would lead elsewhere from another folder.
         typed = Location(source)
@@ -113,7 +120,13 @@ class SurveyInput:
         stacks = Results(node)
         stacked = Stacked(stacks, open_tows(stacks), settings)
         oriented = orient(root, stacked, settings, WHOLE, None, runner)
-        return Made(oriented.findings, oriented.failures, oriented.has_calibration)
+        return Made(
+            oriented.findings,
+            oriented.failures,
+            oriented.has_calibration,
+            oriented.fitted_water,
+            oriented.seabed_depth,
+        )
 
 
 class ResultsInput:
@@ -124,8 +137,9 @@ class ResultsInput:
 
         self.source = source
         self.stacks = stacks = source.kept_stacks() or source
-        stacks.water_conductivity, stated = source.water_conductivity, stacks.water_conductivity
-        self.has_other_water = stacks.water_conductivity != stated
+        self.water = stated_water(source.attributes, read_applied_water(source))
+        self.has_other_water = self.water != stated_water(stacks.attributes)
+        stacks.water, stacks.water_conductivity = read_water(self.water), self.water[CONDUCTIVITY]
         tows = open_tows(stacks)
         is_oriented = any(tow.is_oriented for tow in tows)
         self.decisions = inheritance.of_results(given, source, stacks, is_oriented)
@@ -175,7 +189,9 @@ class ResultsInput:
             log.info("Starting from the stacks in %s, and not from its fields.", self.source.root)
         with self.source.state.kept():
             runner.journal.once(("Copied", STACKS), lambda: copy_groups(stacks, root / STACKS))
-            attributes = {**stacks.attributes, "gpucsem_version": __version__}
+            attributes = with_water(stacks.attributes, self.water) | {
+                "gpucsem_version": __version__
+            }
             _declare_stacks(root / STACKS, attributes, findings_of(stacks))
             oriented = orient(root, self.stacked, settings, self.subset, self._fitted(), runner)
         if oriented.has_lost_all and not self.stacked.is_oriented:
@@ -185,7 +201,13 @@ class ResultsInput:
                 "heading of each receiver's own axes."
             )
         findings = [*self.screening.findings, *oriented.findings, *self._of_dropped_checks()]
-        return Made(findings, oriented.failures, oriented.has_calibration)
+        return Made(
+            findings,
+            oriented.failures,
+            oriented.has_calibration,
+            oriented.fitted_water,
+            oriented.seabed_depth,
+        )
 
     def _of_dropped_checks(self) -> list[Finding]:
         """Warn where a change of method takes away the check that had put data in doubt."""

@@ -11,6 +11,7 @@ from gpucsem.conventions import HORIZONTAL_PAIRS
 from gpucsem.data.estimates import EVERYTHING, Corrections, SurveyEstimates
 from gpucsem.data.findings import NOTE, WARNING, Finding, about_receiver
 from gpucsem.data.labels import Subset, is_among
+from gpucsem.data.water import Water
 from gpucsem.errors import InputError
 from gpucsem.execution.runner import Runner
 from gpucsem.flags import ReceiverFlag
@@ -21,6 +22,7 @@ from gpucsem.pipeline.findings import (
     contradicted_edits,
     findings_in,
     unreadable_findings,
+    water_findings,
 )
 from gpucsem.pipeline.process.doubts import UNCHECKED
 from gpucsem.pipeline.process.rescreening import screened_findings
@@ -39,12 +41,15 @@ class Oriented:
     """What was written. `failures` has the cause for each unreadable receiver.
 
     `has_lost_all` tells that there were horizontal data, and that all of them lacked a partner.
+    `fitted_water` is that which goes with corrected depths, whose median is `seabed_depth`.
     """
 
     findings: list[Finding]
     failures: dict[str, str]
     has_calibration: bool
     has_lost_all: bool
+    fitted_water: Water | None
+    seabed_depth: float
 
 
 def orient(
@@ -92,15 +97,18 @@ def orient(
         results.write_table(root / "orientation", selected(found.evidence, kept), {})
 
     findings += unreadable_findings(failures.values())
-    findings += findings_in(estimates, stacked.store.water_conductivity, top, is_given)
+    findings += findings_in(estimates, stacked.store.water, top, is_given)
     lost = list(_of_lost_data(tallies, estimates))
     findings += [*found.unchecked, *lost, *stacked.edits.findings()]
+    findings += water_findings(stacked.store, estimates)
     findings += _of_fixed_estimates(stacked)
     _log_gain(estimates)
     left_out = set(stacked.ids) - set(ids), {tow.name for tow in stacked.tows} - set(tows)
     findings = [finding for finding in findings if not finding.is_about(*left_out)]
     has_lost_all = bool(lost) and not any(tally.after.any() for tally in tallies.values())
-    return Oriented(findings, failures, estimates.water is not None, has_lost_all)
+    water = estimates.water.applied if estimates.water and estimates.applied.geometry else None
+    depth = float(np.nanmedian([receiver.place.depth for receiver in receivers.values()]))
+    return Oriented(findings, failures, estimates.water is not None, has_lost_all, water, depth)
 
 
 def _of_impossible_parts(estimates: SurveyEstimates, settings: Settings) -> list[Finding]:
@@ -138,21 +146,19 @@ def _of_fixed_estimates(stacked: Stacked) -> Sequence[Finding]:
 
 
 def _log_gain(estimates: SurveyEstimates) -> None:
-    misfits = [
-        [[fit.misfit_before_e, fit.misfit_before_h], [receiver.misfit_e, receiver.misfit_h]]
-        for receiver in estimates.receivers.values()
-        if (fit := receiver.calibration)
-    ]
-    if not misfits:
+    fitted = [(r, r.calibration) for r in estimates.receivers.values() if r.calibration]
+    if not fitted:
         return
-    before, after = 100 * np.nanmedian(misfits, axis=(0, 2))
+    near = [[[c.misfit_before_e, c.misfit_before_h], [r.misfit_e, r.misfit_h]] for r, c in fitted]
+    before, after = 100 * np.nanmedian(near, axis=(0, 2))
     if after >= before:
-        log.info("The near field fits within %.1f %% without self-calibration.", before)
-        return
+        text = f"The near field fits within {before:.1f} % without self-calibration"
+    else:
+        text = f"Self-calibration takes the near field's misfit from {before:.1f} to {after:.1f} %"
+    if unseen := estimates.unseen_misfit():
+        text += (
+            ". That of farther data, which it has not seen, is {:.1f} % before and {:.1f} % after"
+        )
+        text = text.format(*(100 * misfit for misfit in unseen))
     is_applied = estimates.applied == EVERYTHING
-    log.info(
-        "Self-calibration takes the near field's misfit from %.1f to %.1f %%. %s",
-        before,
-        after,
-        "All of it is applied." if is_applied else "--correct applies all of it.",
-    )
+    log.info("%s. %s", text, "It is applied." if is_applied else "--correct applies it.")

@@ -16,6 +16,7 @@ from gpucsem.store import nodes
 from gpucsem.store.output import Output, open_output
 from gpucsem.store.results import Results, passed_on
 from gpucsem.store.survey import digest
+from gpucsem.store.water import with_fitted_water, with_water
 from gpucsem.store.zipped import store_root
 from gpucsem.version import __version__
 
@@ -51,6 +52,7 @@ def run_process(
 
     stamps = _stamps(root, given.receivers)
     record = passed_on(attributes, f"gpucsem {__version__} process {root}") | given.attributes
+    record = with_water(record, given.water)
     record |= {"settings": decisions.recorded, "stamps": stamps, "stage": until or "orient"}
     record.pop("screening_skip", None)
     if screening.skip:
@@ -74,6 +76,9 @@ def run_process(
         findings = gravest_first([*made.findings, *decisions.findings])
         # The causes of unreadable receivers are told by the error that ends the run.
         screening.recall(f for f in findings if f.text not in made.failures.values())
+        if made.fitted_water:
+            water = with_fitted_water(given.water, made.fitted_water, made.seabed_depth)
+            record = with_water(record, water)
         _finish(
             output,
             record | _as_used(record, made) | {"findings": to_attribute(findings)},

@@ -1,11 +1,12 @@
 """Self-calibration of all receivers, in rounds of units that each hold a batch of them.
 
 The first round reads the batch's stacks and fits each receiver alone. Every round ends with what
-the batch says of the shared unknowns; the command sums that, solves, and starts the next round.
+the batch says of the shared unknowns; the command sums that, solves, and starts the next round,
+until no receiver has cause to move. The last round tests the fits, and gives the estimates.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
 
@@ -14,29 +15,33 @@ import numpy as np
 from gpucsem.backend import Backend
 from gpucsem.config import Settings
 from gpucsem.data.estimates import HeadingEvidence, ReceiverEstimate, SurveyEstimates
-from gpucsem.data.gather import usable
 from gpucsem.execution.runner import Runner, Work
-from gpucsem.orientation.estimate import gamma_evidence
-from gpucsem.orientation.passage import Passage
+from gpucsem.flags import ReceiverFlag
+from gpucsem.pipeline.process.near_stacks import NearStacks
 from gpucsem.pipeline.process.stacked import Stacked
-from gpucsem.self_calibration import passages, together
-from gpucsem.self_calibration.alone import fit_alone
+from gpucsem.self_calibration import together
+from gpucsem.self_calibration.alone import fit_alone, may_be_miswired
+from gpucsem.self_calibration.earned import earned_shared
 from gpucsem.self_calibration.estimates import estimate_receiver, estimate_tow, estimate_water
-from gpucsem.self_calibration.judgement import Judgement, is_explained, judge
-from gpucsem.self_calibration.misfit import Misfits, measure_misfits
+from gpucsem.self_calibration.normal_equations import linearise
 from gpucsem.self_calibration.passages import Passages
+from gpucsem.self_calibration.review import Review, review
 from gpucsem.self_calibration.start import blank_fit
 from gpucsem.self_calibration.state import ReceiverFit
-from gpucsem.self_calibration.together import Eliminated, SurveySystem
-from gpucsem.self_calibration.unknowns import TOGETHER
+from gpucsem.self_calibration.strays import Testimony, doubted_passages
+from gpucsem.self_calibration.together import Eliminated, Solution, SurveySystem, Witness
+from gpucsem.self_calibration.unknowns import Shared
 from gpucsem.store.estimates import as_outcome, from_outcome
 from gpucsem.store.journal import Journal, Outcome, pack, unpack
 
 HOST_BATCH, DEVICE_BATCH = 4, 32
 """Receivers in a unit. It never depends on the number of workers, so results do not either."""
 
-_SECONDS_A_RECEIVER, _SERIAL = 0.2, 0.7  # of one core, and the share that holds the GIL
-_FITTED_ARRAYS = ("field", "sigma", "flags")
+_SECONDS_A_RECEIVER, _SERIAL = 0.3, 0.7  # of one core, and the share that holds the GIL
+_NOT_OF_STATE = ("scene", "passages", "plane")
+
+Batch = tuple[int, int]
+Record = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -54,211 +59,209 @@ def calibrate(
 
     `variant` tells the units of a second fit in one run from those of the first.
     """
-    backend, rounds = runner.backend, _Rounds(runner.journal, variant)
-    batches = stacked.batches(DEVICE_BATCH if backend.on_device else HOST_BATCH)
-    n_tow = len(stacked.tows)
-    reader = _Reader(stacked, settings, *passages.plan_passages(*_closest_approaches(stacked)))
+    if stacked.failures.keys() >= set(stacked.ids):
+        return None
+    batches = stacked.batches(DEVICE_BATCH if runner.backend.on_device else HOST_BATCH)
     runner.expect(Work(_SECONDS_A_RECEIVER * len(stacked.ids), _SERIAL))
-    runner.run(rounds.first, partial(_fit, reader, backend), batches, stacked.name_batch)
+    rounds = _Rounds(NearStacks.of(stacked), settings, runner.backend, runner.journal, variant)
+    runner.run(rounds.first, rounds.fit, batches, stacked.name_batch)
+    solved = _solve(rounds, batches, runner)
+    if solved is None:
+        return None
+    number, solution = solved
+    earned = earned_shared(solution)
+    runner.run(
+        rounds.last, partial(rounds.test, number, solution, earned), batches, stacked.name_batch
+    )
 
-    def states(number: int) -> Iterator[dict[str, Any]]:
+    receivers: dict[str, ReceiverEstimate] = {}
+    evidence: dict[str, HeadingEvidence] = {}
+    testimonies: dict[str, Testimony] = {}
+    for batch in batches:
+        for record in rounds.records("failures", rounds.first, *batch):
+            stacked.failures.setdefault(record["name"], record["cause"])
+        for record in rounds.records("reviews", rounds.last, *batch):
+            name = stacked.ids[record["number"]]
+            receivers[name] = from_outcome({k[1:]: v[0] for k, v in record.items() if k[0] == "/"})
+            evidence[name], testimonies[name] = _of(HeadingEvidence, record), _of(Testimony, record)
+    if not receivers:
+        return None
+
+    names, scene = [tow.name for tow in stacked.tows], rounds.near.scene
+    times = np.array([np.fmin.reduce(tow.track.time, axis=None) for tow in stacked.tows])
+    stray, changes = doubted_passages(testimonies, stacked.ids, names, times)
+    for name, _, _ in changes:
+        receivers[name] = receivers[name].flagged(ReceiverFlag.TOWS_DISAGREE)
+    estimates = SurveyEstimates(
+        receivers,
+        {name: estimate_tow(solution, earned, n) for n, name in enumerate(names)},
+        estimate_water(scene, solution, earned),
+        stacked.components,
+        stray,
+        changes=changes,
+        thicknesses=tuple(scene.thicknesses.round(6).tolist()),
+        scale=scene.scale,
+    )
+    return SurveyCalibration(estimates, evidence)
+
+
+def _solve(rounds: "_Rounds", batches: list[Batch], runner: Runner) -> tuple[int, Solution] | None:
+    """Run rounds until the fit has converged. Return the number of the last, and its solution."""
+    stacked = rounds.near.stacked
+
+    def states(number: int) -> Iterator[Record]:
         for batch in batches:
             yield from rounds.states(number, batch)
 
     by_passage = [
-        passage
-        for state in states(0)
-        for passage in zip(state["tows"], state["gains"], strict=True)
+        pair for state in states(0) for pair in zip(state["tows"], state["gains"], strict=True)
     ]
     if not by_passage:
         return None
-    gross_gains = together.source_gains(by_passage, n_tow)
-    for number in range(len(TOGETHER)):
-        system = SurveySystem(n_tow)
-        for state in states(number):
-            system.add(state["tows"], state["shared"], _of(Eliminated, state))
+    gross_gains = together.source_gains(by_passage, len(stacked.tows))
+    for number in range(together.MOST_ROUNDS):
+        latest = [(_witness(state), state["is_at_last_stage"]) for state in states(number)]
+        system = SurveySystem(rounds.near.scene, len(stacked.tows))
+        for witness, _ in latest:
+            system.add(witness)
         shared, covariance = system.solve(gross_gains)
-        if number + 1 < len(TOGETHER):
-            units = [(number + 1, *batch) for batch in batches]
-            refine = partial(_refine, shared, rounds, backend)
-            runner.run(
-                rounds.later,
-                refine,
-                units,
-                lambda n, *batch: f"{stacked.name_batch(*batch)}, round {n}",
-            )
-
-    receivers: dict[str, ReceiverEstimate] = {}
-    evidence: dict[str, HeadingEvidence] = {}
-    witnesses = _Witnesses(stacked)
-    for batch in batches:
-        first = runner.outcome(rounds.first, *batch)
-        last = rounds.states(number, batch)
-        for record in unpack(first["failures"]):
-            stacked.failures.setdefault(record["name"], record["cause"])
-        for state, data in zip(last, unpack(first["data"]), strict=True):
-            fit, eliminated = _restored(state, data), _of(Eliminated, state)
-            together.follow(fit, eliminated, shared)
-            misfits = _of(Misfits, state)
-            if is_explained(fit, misfits):
-                name = stacked.ids[data["number"]]
-                judged = judge(fit, eliminated, covariance, misfits)
-                place, given = stacked.places[name], stacked.given[name]
-                estimate = estimate_receiver(judged, place, given, settings.orientation)
-                stated = stacked.edits.stated(name).imposed_on(estimate)
-                receivers[name] = from_outcome(as_outcome(stated))  # rounded as when it is stored
-                evidence[name] = _of(HeadingEvidence, data)
-                witnesses.hear(data["number"], judged)
-    if not receivers:
-        return None
-    tows = {tow.name: estimate_tow(shared, covariance, n) for n, tow in enumerate(stacked.tows)}
-    water = estimate_water(shared, covariance, stacked.store.water_conductivity)
-    estimates = SurveyEstimates(receivers, tows, water, stacked.components, witnesses.stray())
-    return SurveyCalibration(estimates, evidence)
-
-
-class _Witnesses:
-    """Collects what each receiver says of the tows that it has fitted."""
-
-    def __init__(self, stacked: Stacked) -> None:
-        self.ids = stacked.ids
-        self.tows = [tow.name for tow in stacked.tows]
-        self.is_stray = np.zeros((len(self.ids), len(self.tows), 2), bool)
-        self.votes = np.zeros(len(self.tows))
-
-    def hear(self, number: int, judged: Judgement) -> None:
-        tows, stray = judged.fit.passages.tow, judged.stray
-        self.is_stray[number, tows] = stray
-        wholly = stray.any(axis=1) & (stray | ~judged.sound).all(axis=1)
-        self.votes[tows] += np.where(wholly, -1, 1)
-
-    def stray(self) -> frozenset[tuple[str, str, str]]:
-        """A tow that most of its witnesses contradict is in doubt for the other receivers too."""
-        is_stray = self.is_stray | (self.votes < 0)[:, None]
-        return frozenset((self.ids[r], self.tows[t], "EH"[k]) for r, t, k in np.argwhere(is_stray))
-
-
-def _closest_approaches(stacked: Stacked) -> tuple[np.ndarray, np.ndarray]:
-    """Return the distances (n_receiver, n_tow) in m, and the tows' courses."""
-    distance = np.full((len(stacked.ids), len(stacked.tows)), np.inf)
-    for column, tow in enumerate(stacked.tows):
-        for row, name in enumerate(stacked.ids):
-            if name in tow.rows and name not in stacked.failures:
-                offset = tow.track_at(name).distance_from(stacked.places[name])
-                distance[row, column] = np.fmin.reduce(offset, initial=np.inf)
-    return distance, np.array([tow.course for tow in stacked.tows])
-
-
-@dataclass(frozen=True)
-class _Reader:
-    """Reads the few passages of a receiver that `plan_passages` has chosen."""
-
-    stacked: Stacked
-    settings: Settings
-    candidates: list[np.ndarray]
-    duties: np.ndarray
-
-    def read(
-        self, number: int, failures: dict[str, str]
-    ) -> tuple[ReceiverFit, HeadingEvidence] | None:
-        """Return a blank fit, and the Γ sums' evidence from the same passages."""
-        name = self.stacked.ids[number]
-        place = self.stacked.places[name]
-        water = self.stacked.store.water_conductivity
-        chosen: list[Passages] = []
-        whole: list[Passage] = []
-        reach = np.nan
-        for index in self.candidates[number].tolist():
-            if len(chosen) >= passages.PASSAGES and not self.duties[number, index]:
-                continue
-            tow = self.stacked.tows[index]
-            offset = tow.track_at(name).distance_from(place)
-            if np.nanmin(offset) > reach:
-                continue
-            (gather,) = self.stacked.read(tow, [name], failures, _FITTED_ARRAYS)
-            has_data = np.isfinite(usable(gather.field, gather.flags)).any(axis=(1, 2))
-            nearest = offset[gather.track.known & has_data].min(initial=np.inf)
-            if nearest > passages.FARTHEST_TOW:
-                continue
-            own_reach = reach if chosen else passages.reach_for(nearest)
-            thinned = passages.choose_stacks(index, gather, own_reach, len(chosen))
-            if thinned:
-                chosen.append(thinned)
-                reach = own_reach
-                if len(whole) < passages.PASSAGES:
-                    whole.append(Passage.of(gather))
-        chosen.sort(key=lambda passage: passage.offset.min())
-        stated = self.stacked.edits.stated(name)
-        fit = blank_fit(Passages.joined(chosen), place.depth, water, stated) if chosen else None
-        if fit is None:
-            return None
-        return fit, gamma_evidence([p for p in whole if len(p.field)], self.settings)
-
-
-def _fit(reader: _Reader, backend: Backend, start: int, stop: int) -> Outcome:
-    failures: dict[str, str] = {}
-    blanks, data = [], []
-    for number in range(start, stop):
-        read = reader.read(number, failures)
-        if read:
-            blank, evidence = read
-            blanks.append(blank)
-            data.append({"number": number, **vars(blank.passages), **vars(evidence)})
-    fits = fit_alone(blanks, backend.xp) if blanks else []
-    return {
-        "states": _states(fits, 0, backend),
-        "data": pack(data),
-        "failures": pack([{"name": name, "cause": cause} for name, cause in failures.items()]),
-    }
-
-
-def _refine(
-    shared: np.ndarray, rounds: "_Rounds", backend: Backend, number: int, start: int, stop: int
-) -> Outcome:
-    data = rounds.data((start, stop))
-    fits = []
-    for state, observed in zip(rounds.states(number - 1, (start, stop)), data, strict=True):
-        fits.append(_restored(state, observed))
-        together.follow(fits[-1], _of(Eliminated, state), shared)
-    return {"states": _states(fits, number, backend)}
-
-
-def _states(fits: list[ReceiverFit], number: int, backend: Backend) -> np.ndarray:
-    """Linearise for one round, and return all that the command and the next round need."""
-    if not fits:
-        return pack([])
-    eliminated = together.eliminate(fits, TOGETHER[number], backend.xp)
-    states = [
-        {key: value for key, value in vars(fit).items() if key != "passages"}
-        | vars(reduced)
-        | {"tows": fit.passages.tow, "gains": together.field_gains(fit)}
-        for fit, reduced in zip(fits, eliminated, strict=True)
-    ]
-    if number + 1 == len(TOGETHER):
-        for state, misfits in zip(states, measure_misfits(fits, backend.xp), strict=True):
-            state |= vars(misfits)
-    return pack(states)
+        is_done = all(is_last and witness.is_settled(shared) for witness, is_last in latest)
+        if is_done or number + 1 == together.MOST_ROUNDS:
+            break
+        runner.run(
+            rounds.later,
+            partial(rounds.refine, shared, len(latest) > 1),
+            [(number + 1, *batch) for batch in batches],
+            lambda n, *batch: f"{stacked.name_batch(*batch)}, round {n}",
+        )
+    return number, together.tested(shared, covariance, [witness for witness, _ in latest])
 
 
 class _Rounds:
-    """The verbs of the first round and of the later ones, and what their units have recorded."""
+    """The units of the first round, of the later ones and of the last, and what they record."""
 
-    def __init__(self, journal: Journal, variant: str) -> None:
-        self.journal = journal
-        self.first, self.later = f"Fitted{variant}", f"Refined{variant}"
+    def __init__(
+        self, near: NearStacks, settings: Settings, backend: Backend, journal: Journal, variant: str
+    ) -> None:
+        self.near, self.settings, self.backend, self.journal = near, settings, backend, journal
+        self.first, self.later, self.last = (
+            verb + variant for verb in ("Fitted", "Refined", "Tested")
+        )
 
-    def states(self, number: int, batch: tuple[int, int]) -> list[dict[str, Any]]:
+    def records(self, name: str, *key: Any) -> list[Record]:
+        return unpack(self.journal.load(self.journal.entry(*key), [name])[name])
+
+    def states(self, number: int, batch: Batch) -> list[Record]:
         key = (self.later, number, *batch) if number else (self.first, *batch)
-        return unpack(self.journal.load(self.journal.entry(*key), ["states"])["states"])
+        return self.records("states", *key)
 
-    def data(self, batch: tuple[int, int]) -> list[dict[str, Any]]:
-        return unpack(self.journal.load(self.journal.entry(self.first, *batch), ["data"])["data"])
+    def fit(self, start: int, stop: int) -> Outcome:
+        failures: dict[str, str] = {}
+        blanks, data = [], []
+        for number in range(start, stop):
+            read = self.near.to_fit(number, self.settings, failures)
+            blank = self._blank(number, read[0]) if read else None
+            if read and blank:
+                blanks.append(blank)
+                data.append({"number": number, **vars(read[0]), **vars(read[1])})
+        return {
+            "states": pack(self._states(fit_alone(blanks, self.backend.xp) if blanks else [])),
+            "data": pack(data),
+            "failures": pack([{"name": name, "cause": cause} for name, cause in failures.items()]),
+        }
+
+    def refine(
+        self, shared: np.ndarray, has_witnesses: bool, number: int, start: int, stop: int
+    ) -> Outcome:
+        """Take a step with those receivers that have not settled.
+
+        If there are other receivers as `has_witnesses`, the first step also tells each one of its
+        tows, and one that may have mistaken its wiring starts again.
+        """
+        states = self.states(number - 1, (start, stop))
+        moving = {}
+        for row, data in enumerate(self.records("data", self.first, start, stop)):
+            witness = _witness(states[row])
+            if states[row]["is_at_last_stage"] and witness.is_settled(shared):
+                continue
+            fit = moving[row] = self._restored(states[row], data)
+            of_tows = shared[together.places_in_survey(witness.tows)]
+            if number == 1 and has_witnesses and may_be_miswired(fit, of_tows[Shared.HEADING]):
+                moving[row] = self._refitted(data["number"], fit.passages, of_tows)
+            else:
+                together.follow(fit, witness.eliminated, shared)
+        for row, state in zip(moving, self._states(list(moving.values())), strict=True):
+            states[row] = state
+        return {"states": pack(states)}
+
+    def test(
+        self, number: int, solution: Solution, earned: np.ndarray, start: int, stop: int
+    ) -> Outcome:
+        records = self.records("data", self.first, start, stop)
+        fits = []
+        for state, data in zip(self.states(number, (start, stop)), records, strict=True):
+            fits.append(self._restored(state, data))
+            together.follow(fits[-1], _of(Eliminated, state), solution.values)
+        pairs = [(data["number"], fit) for data, fit in zip(records, fits, strict=True)]
+        others = [self.near.others(*pair) for pair in pairs]
+        unseen = [self.near.unseen(*pair) for pair in pairs]
+        reviews = review(fits, others, unseen, solution, earned, self.backend.xp) if fits else []
+        found = zip(records, reviews, strict=True)
+        return {"reviews": pack([self._record(data, review) for data, review in found if review])}
+
+    def _record(self, data: Record, review: Review) -> Record:
+        """The receiver's row has keys that start with "/", and an axis that keeps their types."""
+        stacked = self.near.stacked
+        name = stacked.ids[data["number"]]
+        known = stacked.places[name], stacked.given[name], self.settings.orientation
+        estimate = estimate_receiver(review.judged, review.earned, *known)
+        assert estimate.calibration
+        estimate = replace(
+            estimate, calibration=replace(estimate.calibration, unseen=review.unseen)
+        )
+        row = as_outcome(stacked.edits.stated(name).imposed_on(estimate))
+        return {
+            "number": data["number"],
+            **vars(_of(HeadingEvidence, data)),
+            **vars(Testimony.of(review, len(stacked.tows))),
+            **{f"/{key}": np.asarray(value)[None] for key, value in row.items()},
+        }
+
+    def _blank(self, number: int, passages: Passages) -> ReceiverFit | None:
+        near = self.near
+        name = near.stacked.ids[number]
+        depth, stated = near.stacked.places[name].depth, near.stacked.edits.stated(name)
+        return blank_fit(near.scene, passages, near.plane(number), depth, stated)
+
+    def _refitted(self, number: int, passages: Passages, of_tows: np.ndarray) -> ReceiverFit:
+        blank = self._blank(number, passages)
+        assert blank
+        blank.shared = of_tows.copy()
+        for kind in (Shared.LAG, Shared.GAIN):  # which a receiver alone has for itself
+            blank.shared[kind :: Shared.OF_TOW] = 0.0
+        (fit,) = fit_alone([blank], self.backend.xp, knows_tows=True)
+        return fit
+
+    def _restored(self, state: Record, data: Record) -> ReceiverFit:
+        fixed = (self.near.scene, _of(Passages, data), self.near.plane(data["number"]))
+        return _of(ReceiverFit, state | dict(zip(_NOT_OF_STATE, fixed, strict=True)))
+
+    def _states(self, fits: list[ReceiverFit]) -> list[Record]:
+        """Linearise for one round, and return all that the command and the next round need."""
+        linearised = linearise(fits, self.backend.xp) if fits else []
+        return [
+            {key: value for key, value in vars(fit).items() if key not in _NOT_OF_STATE}
+            | vars(together.eliminate(fit, data))
+            | {"tows": fit.passages.tow, "gains": together.field_gains(fit)}
+            | {"is_at_last_stage": fit.is_at_last_stage}
+            for fit, data in zip(fits, linearised, strict=True)
+        ]
 
 
-def _of(kind: Any, record: dict[str, Any]) -> Any:
+def _of(kind: Any, record: Record) -> Any:
     """Build a dataclass from its entries in a record."""
     return kind(**{field.name: record[field.name] for field in fields(kind)})
 
 
-def _restored(state: dict[str, Any], data: dict[str, Any]) -> ReceiverFit:
-    return _of(ReceiverFit, state | {"passages": _of(Passages, data)})
+def _witness(state: Record) -> Witness:
+    return Witness(state["tows"], state["shared"], _of(Eliminated, state))

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from gpucsem.conventions import HORIZONTAL_PAIRS, to_frame, wrap_heading
-from gpucsem.data.estimates import Corrections, SurveyEstimates, TowEstimate
+from gpucsem.data.estimates import AntennaShift, Corrections, SurveyEstimates
 from gpucsem.data.findings import Finding
 from gpucsem.data.gather import Gather
 from gpucsem.data.labels import Subset, is_among
-from gpucsem.earth.geometry import over_flat_seabed, with_windows
+from gpucsem.data.track import DipReference
+from gpucsem.earth.geometry import with_windows
+from gpucsem.earth.plane import seabed_fall
 from gpucsem.execution.runner import Runner
 from gpucsem.execution.tasks import Unit
 from gpucsem.flags import DataFlag, ReceiverFlag
@@ -20,7 +22,6 @@ from gpucsem.pipeline.process.stacked import Stacked
 from gpucsem.self_calibration.corrections import (
     FittedPassage,
     correct,
-    modelled_fields,
     needs_vertical_model,
 )
 from gpucsem.self_calibration.doubts import receiver_doubts, tow_doubts
@@ -30,7 +31,9 @@ from gpucsem.store.tows import DIP_REFERENCE, StoredTow
 
 _ORIENTED = "Oriented"
 _BATCH = 4  # receivers in a chain, as other programs' chunks hold several
-_SOURCE = ("source_easting", "source_northing", "source_depth", "source_heading", "source_dip")
+_SOURCE = tuple(
+    f"source_{key}" for key in ("easting", "northing", "depth", "altitude", "heading", "dip")
+)
 
 
 @dataclass(frozen=True)
@@ -106,16 +109,30 @@ class Writer:
         (tow,) = (tow for tow in self.tows if tow.name == name)
         variables = selected(tow.group.variables, self._kept(tow))
         wants_geometry = self.estimates.applied.geometry
+        dip_is_from = tow.track.dip_is_from
         if wants_geometry and not self.stacked.estimates.applied.geometry:
-            variables |= moved_sources(variables, self.estimates.tows[name], tow.course)
+            variables |= moved_sources(variables, self.estimates.tows[name].shift(), tow.course)
+            if dip_is_from is DipReference.SEABED:
+                variables["source_dip"] = self._dip_from_level(tow, *variables["source_dip"])
+            dip_is_from = DipReference.LEVEL
         elif self.stacked.estimates.applied.geometry and not wants_geometry:
             variables = stated_sources(variables)
+            dip_is_from = DipReference.LEVEL if "source_dip" in variables else DipReference.SEABED
         if "x_dip" in variables and "y_dip" in variables:
             variables |= self._dips(tow, variables)
         attributes = tow.group.attributes | {"frame": "tow"}
-        attributes[DIP_REFERENCE] = tow.track.dip_is_from.value
+        attributes[DIP_REFERENCE] = dip_is_from.value
         self.journal.check()
         results.create_tow(self.root, name, variables, attributes, "/", self._has_muted_field(tow))
+
+    def _dip_from_level(self, tow: StoredTow, dimensions: Sequence[str], dip: np.ndarray) -> Any:
+        """Add to a dip from the seabed the slope that the antenna followed, as exports need it."""
+        places = self.stacked.places
+        near = [places[name] for name in self.stacked.receivers_on(tow)]
+        if tow.track.time.ndim == 1:
+            return dimensions, dip + seabed_fall(tow.track, near, self.estimates.scale)
+        falls = [seabed_fall(tow.track_at(name), near, self.estimates.scale) for name in tow.rows]
+        return dimensions, dip + np.array(falls)[self._kept(tow)["receiver"]]
 
     def _dips(self, tow: StoredTow, variables: results.Variables) -> dict[str, Any]:
         """Return the dips of imported axes, as they are once turned, or levelled."""
@@ -198,22 +215,22 @@ class Writer:
         estimates = self.estimates
         if not needs_vertical_model(self.held, estimates.applied):
             return {}
+        is_moved = self.stacked.estimates.applied.geometry
         by_frequencies: dict[tuple[float, ...], dict[str, np.ndarray]] = {}
         for tow in self.tows:
             fitted = FittedPassage.of(estimates, name, tow.name)
             if fitted and name in tow.rows:
                 track = tow.track_at(name)
-                geometry = with_windows(over_flat_seabed(track, self.stacked.places[name]), track)
-                if not self.stacked.estimates.applied.geometry:
-                    geometry = fitted.moved(geometry, tow.course)
-                by_frequencies.setdefault(tuple(tow.frequency), {})[tow.name] = geometry
-                seabed, sea = fitted.seabed, fitted.sea
+                geometry = fitted.moved(fitted.flattened(track, is_moved), tow.course, is_moved)
+                by_frequencies.setdefault(tuple(tow.frequency), {})[tow.name] = with_windows(
+                    geometry, track
+                )
+                model = fitted.modelled
         courses = {tow.name: tow.course for tow in self.tows}
         modelled: dict[str, np.ndarray] = {}
         for frequency, geometries in by_frequencies.items():
             tows = list(geometries.values()), [courses[tow_name] for tow_name in geometries]
-            fields = modelled_fields(seabed, sea, *tows, np.array(frequency))
-            modelled |= dict(zip(geometries, fields, strict=True))
+            modelled |= dict(zip(geometries, model(*tows, np.array(frequency)), strict=True))
         return modelled
 
 
@@ -244,17 +261,21 @@ def turned_dips(x_dip: np.ndarray, y_dip: np.ndarray, turn: np.ndarray) -> tuple
     return np.degrees(np.arcsin(x_down)), np.degrees(np.arcsin(y_down))
 
 
-def moved_sources(variables: results.Variables, tow: TowEstimate, course: float) -> dict[str, Any]:
+def moved_sources(
+    variables: results.Variables, shift: AntennaShift, course: float
+) -> dict[str, Any]:
     """Return a tow's corrected source coordinates, with the given ones beside them."""
-    north, east = to_frame(tow.layback.value, tow.crossline_shift.value, -course)
-    shifts = (east, north, tow.depth_shift.value, tow.heading_bias.value, tow.dip.value)
+    north, east = to_frame(shift.layback, shift.crossline, -course)
+    shifts = (east, north, shift.depth, -shift.depth, shift.heading, shift.dip)
     dimensions, easting = variables["source_easting"]
     moved = {}
-    for key, shift in zip(_SOURCE, shifts, strict=True):
+    for key, change in zip(_SOURCE, shifts, strict=True):
         if key in variables:
             moved[f"given_{key}"] = variables[key]
+        elif key == "source_altitude":
+            continue
         own_dimensions, values = variables.get(key, (dimensions, 0 * easting))
-        values = values.astype(float) + shift
+        values = values.astype(float) + change
         moved[key] = (own_dimensions, wrap_heading(values) if key == "source_heading" else values)
     return moved
 
@@ -262,5 +283,6 @@ def moved_sources(variables: results.Variables, tow: TowEstimate, course: float)
 def stated_sources(variables: results.Variables) -> dict[str, Any]:
     """Return a tow's variables as they were before `moved_sources`."""
     given = {f"given_{key}": key for key in _SOURCE}
-    kept = {key: variable for key, variable in variables.items() if key not in _SOURCE}
+    moved = {"source_dip", *(key for name, key in given.items() if name in variables)}
+    kept = {key: variable for key, variable in variables.items() if key not in moved}
     return {given.get(key, key): variable for key, variable in kept.items()}

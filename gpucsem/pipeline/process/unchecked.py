@@ -15,6 +15,7 @@ from gpucsem.data.findings import NOTE, WARNING, Finding, about_receiver
 from gpucsem.execution.runner import Runner
 from gpucsem.flags import DataFlag
 from gpucsem.pipeline.process.doubts import UNCHECKED
+from gpucsem.pipeline.process.near_stacks import scene_of
 from gpucsem.pipeline.process.stacked import Stacked
 from gpucsem.pipeline.process.step5_calibration import calibrate
 from gpucsem.self_calibration.doubts import receiver_doubts, tow_doubts
@@ -28,6 +29,8 @@ def unchecked_findings(
 ) -> Iterator[Finding]:
     """Say which checks the mutes have blinded, with the doubts that their data keep."""
     whole, left, is_touched = _nearest_offsets(stacked)
+    scale = scene_of(stacked).scale
+    whole, left = whole / scale, left / scale
     is_fitted = np.array([_fitted(estimates.receivers[name]) for name in stacked.ids])
     has_data = np.isfinite(left)
     of_receiver = _has_receded(whole.min(axis=1), left.min(axis=1))
