@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gpucsem
 from gpucsem.cli import main
 from gpucsem.errors import InputError
+from gpucsem.store.datasets import open_by_xarray, open_dataset
+from gpucsem.store.results import Results
 from tests.support import offsets, scenario
 from tests.wavefield.field_survey import field_survey
 
@@ -56,6 +58,15 @@ def test_another_programs_tows_get_offsets_and_midpoints(tmp_path, own_sources):
     picked = tree["tows/T00/offset"].isel(receiver=[1, 0], source=[5, 2, 9])
     assert_array_equal(picked[0], tow["offset"][[5, 2, 9]])
     assert undescribed(tow) == []
+
+
+def test_groups_open_as_xarray_itself_opens_them(wide_results):
+    store = Results(wide_results)
+    for path in ("receivers", "calibration", "tows/L1"):
+        ours, its_own = open_dataset(store, path), open_by_xarray(store, path)
+        xr.testing.assert_identical(ours, its_own)
+        numbers = [name for name, array in its_own.items() if array.dtype.kind != "T"]
+        assert [ours[name].dtype for name in numbers] == [its_own[name].dtype for name in numbers]
 
 
 def test_a_changed_tree_is_taken_as_it_is(wide_results, tmp_path):

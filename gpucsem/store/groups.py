@@ -103,7 +103,8 @@ def of_dataset(dataset: "xr.Dataset") -> Group:
     return Group(dict(dataset.attrs), results.small_variables(dataset), dataset)
 
 
-def _read_plainly(store: Results, path: str, needed: Sequence[str]) -> Group | None:
+def usual_arrays(store: Results, path: str) -> tuple[dict[str, Any], dict[str, StoredArray]] | None:
+    """Return a group's attributes and arrays, or None if only xarray can decode some of them."""
     node = store.root / path
     names = nodes.child_names(store.root, path)
     group_metadata, *described = concurrently(
@@ -114,12 +115,16 @@ def _read_plainly(store: Results, path: str, needed: Sequence[str]) -> Group | N
         for name, metadata in zip(names, described, strict=True)
         if metadata and metadata.get("node_type") == "array"
     }
-    if (
-        group_metadata is None
-        or set(needed) - arrays.keys()
-        or not all(map(_is_usual, arrays.values()))
-    ):
+    if group_metadata is None or not all(map(_is_usual, arrays.values())):
         return None
+    return group_metadata["attributes"], arrays
+
+
+def _read_plainly(store: Results, path: str, needed: Sequence[str]) -> Group | None:
+    node, found = store.root / path, usual_arrays(store, path)
+    if found is None or set(needed) - found[1].keys():
+        return None
+    stored_attributes, arrays = found
     large = {name: array for name, array in arrays.items() if len(array.shape) == 4}
     small = {name: array for name, array in arrays.items() if name not in large}
     values = concurrently(_decoded, small.values(), node)
@@ -129,9 +134,7 @@ def _read_plainly(store: Results, path: str, needed: Sequence[str]) -> Group | N
     }
     if "time" in variables and variables["time"][1].dtype.kind != "M":
         raise InputError(f"{node / 'time'} has no units. Store it as datetime64.")
-    attributes = {
-        key: value for key, value in group_metadata["attributes"].items() if key != "coordinates"
-    }
+    attributes = {key: value for key, value in stored_attributes.items() if key != "coordinates"}
     return Group(attributes, dict(variables), large)
 
 

@@ -278,18 +278,10 @@ class Results:
 
     def group(self, path: str, needed: Sequence[str] = ()) -> "xr.Dataset":
         """Open a group, with all but its largest arrays loaded."""
-        import xarray as xr
+        from gpucsem.store.datasets import open_dataset
 
-        from gpucsem.store.zarr_store import LocationStore
-
-        store = LocationStore(self.root, read_only=True, group=path)
         try:
-            group = xr.open_zarr(
-                store, consolidated=False, chunks=None, zarr_format=self.zarr_format
-            )
-            for variable in group.variables.values():
-                if variable.ndim < len(FIELD_DIMENSIONS):
-                    variable.load()  # here, where a corrupt table can be named
+            group = open_dataset(self, path)
         except GpucsemError:
             raise
         except Exception as error:  # each codec has its own errors

@@ -59,6 +59,11 @@ class _Prepared(BackendEntrypoint):
         return filename_or_obj
 
 
+def as_opened(group: xr.Dataset) -> xr.Dataset:
+    """Let a dataset's lazy arrays be cached and assigned to, as those of an opened file are."""
+    return xr.open_dataset(group, engine=_Prepared)
+
+
 def watch(group: xr.Dataset, state: StoreState, path: str) -> xr.Dataset:
     """Tie the large arrays of an opened group, which are still unread, to a state of its store."""
     large = {
@@ -73,7 +78,7 @@ def watch(group: xr.Dataset, state: StoreState, path: str) -> xr.Dataset:
     }
     if not large:
         return group
-    return group.assign(xr.open_dataset(xr.Dataset(large), engine=_Prepared).variables)
+    return group.assign(as_opened(xr.Dataset(large)).variables)
 
 
 def pending_read(variable: xr.Variable) -> PendingRead | None:
