@@ -13,8 +13,9 @@ from gpucsem.self_calibration.together import TOW_ANGLE_FLOOR, Solution
 from gpucsem.self_calibration.unknowns import E, H, Own, Shared
 
 # An estimate must exceed one of its errors over a layered seabed, and more where the model fits
-# worse. Beside six shallow bodies, false estimates reached 3.3 of their widened errors.
-_CHI_SQUARES, _THRESHOLDS = (0.1, 0.6), (1.0, 3.5)
+# worse: beside six shallow bodies, false ones reached 3.3 of their widened errors. Data that fit
+# nearly exactly have none of the geology that the errors allow for.
+_CHI_SQUARES, _THRESHOLDS = (0.02, 0.1, 0.6), (0.4, 1.0, 3.5)
 # Of the angle between the planes of E and of H, which counts as an error of each one's tilt, and
 # half as one of its gains. A frame tilts both alike, but a shallow body distorts E, and hardly H.
 _SHARE_OF_TILTS_APART = {E: 1.0, H: 0.25}

@@ -13,7 +13,7 @@ from gpucsem.self_calibration.posterior import Posterior
 from gpucsem.self_calibration.scene import Scene
 from gpucsem.self_calibration.start import blank_fit
 from gpucsem.self_calibration.together import Eliminated, Solution
-from gpucsem.self_calibration.unknowns import ALONE, DEGREE, TOGETHER, Own
+from gpucsem.self_calibration.unknowns import DEGREE, Own
 from tests.data.gathers import PLACE, gather, track
 
 SCENE = Scene.of(Water((3.3,)), np.array([PLACE.depth]), [track()], [0.25])

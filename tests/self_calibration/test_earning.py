@@ -22,7 +22,7 @@ from tests.self_calibration.fits import finished_fit, judgement_of
 pytestmark = pytest.mark.quick
 
 
-def earned_pitch(pitch, error, chi_square=0.05, droop_of_ex=0.0):
+def earned_pitch(pitch, error, chi_square=0.1, droop_of_ex=0.0):
     """Return how far up Ex and Hx are taken to point, in degrees."""
     fit = finished_fit()
     fit.own[Own.PITCH], fit.own[Own.DROOP][0] = pitch * DEGREE, droop_of_ex * DEGREE

@@ -7,8 +7,6 @@ import zarr
 from numpy.testing import assert_allclose
 
 import gpucsem
-from gpucsem.flags import ReceiverFlag
-from gpucsem.self_calibration import together
 from gpucsem.store.water import read_water
 from tests.self_calibration.surveys import (
     ALL,
