@@ -14,6 +14,8 @@ SPEED += ["long_tables", "line_speed", "report_speed", "scaling", "growth"]
 TABLES = [
     "accuracy",
     "calibration",
+    "seas",
+    "shallow_bodies",
     "separation",
     "mdd",
     "field_wavefields",
