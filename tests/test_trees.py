@@ -62,7 +62,7 @@ def test_another_programs_tows_get_offsets_and_midpoints(tmp_path, own_sources):
 
 def test_groups_open_as_xarray_itself_opens_them(wide_results):
     store = Results(wide_results)
-    for path in ("receivers", "calibration", "tows/L1"):
+    for path in ("receivers", "orientation", "tows/L1"):
         ours, its_own = open_dataset(store, path), open_by_xarray(store, path)
         xr.testing.assert_identical(ours, its_own)
         numbers = [name for name, array in its_own.items() if array.dtype.kind != "T"]

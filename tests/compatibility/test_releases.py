@@ -135,8 +135,14 @@ def test_its_results_are_corrected_once_and_edited_as_new_ones_are(release, tmp_
         source = release / f"data/{name}.zarr"
         return gpucsem.process(source, tmp_path / name, settings, correct=True)
 
-    for name in ("results", "tilted"):
-        assert_allclose(process(name, {})["tows/L1/field"], field("corrected"), rtol=0.005)
+    assert_allclose(process("tilted", {})["tows/L1/field"], field("corrected"), rtol=1e-4)
+    # These keep their stacks and are fitted anew, so a weak component is judged by its field.
+    refitted, earlier = (
+        values.values.reshape(-1, 2)
+        for values in (process("results", {})["tows/L1/field"], field("corrected"))
+    )
+    difference, size = np.linalg.norm([refitted - earlier, earlier], axis=-1)
+    assert (difference < 0.005 * size).all()
     mute = {"receiver": "A", "component": "Ex"}
     muted = process("corrected", {"edits": [mute]})["tows/L1/field"]
     assert muted.sel(mute).isnull().all()

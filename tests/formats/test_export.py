@@ -135,13 +135,22 @@ def test_selection(results, tmp_path):
 
 
 def test_the_floor_covers_a_wrong_heading(results, tmp_path):
-    data = table(results, tmp_path, heading_error=3, error_floor=0.01, receivers=["B"], **NEAR)
-    x, y = (data[data["component"] == c].reset_index() for c in ("Ex", "Ey"))
-    expected = np.hypot(0.01 * y["amplitude"], np.radians(3) * x["amplitude"])
-    assert_allclose(y["error"], np.maximum(expected, y["sigma"]))
-    stored = table(results, tmp_path, error_floor=0, receivers=["B"], components=["Ey"], **NEAR)
+    def added(**options):
+        """Return Ex, Ey, and the squares that the options add to the error of Ey."""
+        with_them, without = (
+            table(results, tmp_path, receivers=["B"], **NEAR, **chosen)
+            for chosen in (options, {"heading_error": 0, "error_floor": 0})
+        )
+        x, y = (with_them[with_them["component"] == c].reset_index() for c in ("Ex", "Ey"))
+        rest = without[without["component"] == "Ey"].reset_index()
+        assert (rest["error"] > rest["sigma"]).all()
+        return x, y, y["error"] ** 2 - rest["error"] ** 2
+
+    x, y, squares = added(heading_error=3, error_floor=0.01)
+    assert_allclose(squares, (0.01 * y["amplitude"]) ** 2 + (np.radians(3) * x["amplitude"]) ** 2)
+    x, _, squares = added(error_floor=0)
     degrees = gpucsem.open_results(results)["receivers/heading_error"].sel(receiver="B").item()
-    assert_allclose(stored["error"], np.maximum(np.radians(degrees) * x["amplitude"], y["sigma"]))
+    assert_allclose(squares, (np.radians(degrees) * x["amplitude"]) ** 2, rtol=1e-6)
 
 
 def test_text_is_no_formula(results, tmp_path):
