@@ -73,7 +73,7 @@ class Sea:
             amplitudes.insert(0, at_top / echoes[layer - 1])
 
         # What arrives from each height, directly and from above: (earth, height, κ, frequency).
-        bottoms = thickness.sum(axis=1, keepdims=True) - xp.cumsum(thickness, axis=1)
+        bottoms = thickness @ xp.asarray(np.tri(thickness.shape[1], k=-1))  # all that lies below
         holding = (xp.arange(n_earth)[:, None], (bottoms[:, None] > heights[..., None]).sum(axis=2))
         above_bottom = (heights - bottoms[holding])[:, :, None, None]
         gamma = gamma[holding]
