@@ -1,7 +1,7 @@
 """What a user must hear of the data. The log, `check`, the report and exports print one list."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
@@ -84,12 +84,19 @@ class Finding:
         is_outside = (time < start - _SAME_TIME) | (time > end + _SAME_TIME)
         return (is_its_subject and self.tow in ("", tow)) & ~is_outside
 
+    def bits(
+        self, receiver: str, tow: str, time: np.ndarray, components: Sequence[str]
+    ) -> np.ndarray:
+        """Return its flag where it concerns a passage, and else 0: (n_source, 1, n_component)."""
+        is_named = np.isin(components, self.components or components)
+        return np.uint32(self.flag) * (self.covers(receiver, tow, time)[:, None, None] & is_named)
+
     def mark(self, gather: Gather) -> None:
         """Put its flag on the data of a gather that it concerns, in place."""
-        sources = self.covers(gather.receiver, gather.tow, gather.track.time)
-        if sources.any():
-            components = np.isin(gather.components, self.components or gather.components)
-            gather.flags |= np.uint32(self.flag) * (sources[:, None, None] & components)
+        if self.subject in (about_receiver(gather.receiver), about_tow(gather.tow)):
+            gather.flags |= self.bits(
+                gather.receiver, gather.tow, gather.track.time, gather.components
+            )
 
 
 def gravest_first(findings: Iterable[Finding]) -> list[Finding]:

@@ -12,6 +12,8 @@ from gpucsem.conventions import signed_offset
 COLUMNS = ("time", "easting", "northing", "depth", "altitude", "heading", "dip", "length", "window")
 """The fields of a `Track` that are arrays."""
 
+_INDEPENDENT = 0.6  # of a Hann window's length, at which two of them correlate by 7 %
+
 
 class Place(NamedTuple):
     """Of a receiver, in m."""
@@ -111,6 +113,12 @@ class Track:
             return 0.0, np.zeros(2)
         seconds = steps[:, :1]
         return float(np.median(np.abs(seconds))), np.median(steps[:, 1:] / seconds, axis=0)
+
+    def independent_stride(self) -> int:
+        """Return every how many sources the noise is new. Imported windows may overlap."""
+        window = np.fmax.reduce(self.window, initial=0.0)
+        interval = self.motion()[0] if window else 0.0
+        return int(np.ceil(_INDEPENDENT * window / interval)) if interval else 1
 
     @property
     def stack_length(self) -> float:
