@@ -37,6 +37,7 @@ _VARIABLES: dict[str, tuple[str, str | None]] = {
     "windows": ("number of windows in the stack", _NONE),
     "window_seconds": ("length of the window", "s"),
     "xy_correlation": ("correlation of the noise in x and y", _NONE),
+    "neighbour_correlation": ("correlation of the noise in consecutive stacks", _NONE),
     "time": ("centre of the stack", _TIME),
     "offset": ("distance of the source, negative while it approaches", "m"),
     "midpoint": ("midpoint of source and receiver, along the tow from the receivers' centre", "m"),
@@ -53,6 +54,13 @@ _VARIABLES: dict[str, tuple[str, str | None]] = {
     "current_phase": ("phase of the source current", _DEGREE),
     "x_dip": ("dip of the receiver's x axis", _DEGREE),
     "y_dip": ("dip of the receiver's y axis", _DEGREE),
+    # Noise
+    "channel": ("channel, as the receiver recorded it", _NONE),
+    "band": ("centre of the band of frequencies", "Hz"),
+    "density": (
+        "amplitude spectral density of the noise",
+        "V m-1 Hz-1/2 for E, A m-1 Hz-1/2 for H",
+    ),
     # Self-calibration
     "layer": ("depth of the layer's top below the seabed", "m"),
     "stray": ("whether this passage contradicts the others", _NONE),

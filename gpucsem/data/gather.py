@@ -19,11 +19,25 @@ ARRAYS: dict[str, tuple[Any, Any]] = {
     "windows": (np.uint16, 0),
 }
 """The arrays of `Responses`, each with its type and its value for "missing"."""
+FULLEST_NEIGHBOUR_CORRELATION = 0.9
+"""Noise that is slower than this cannot be told from the signal, and so is not measured."""
 
 
 def usable(field: np.ndarray, flags: np.ndarray) -> np.ndarray:
     """Return a copy of `field` with NaN for the data on which no fit, figure or inversion rests."""
     return np.where(flags & int(UNUSABLE) > 0, COMPLEX_NAN, field)
+
+
+def sigma_in_a_fit(sigma: np.ndarray, neighbour_correlation: np.ndarray | None) -> np.ndarray:
+    """Return the errors of independent data that would tell as much of a smooth curve.
+
+    A correlation ρ of neighbours that dies away as ρⁿ multiplies the variance of a long mean by
+    (1 + ρ) / (1 − ρ). A negative one earns no credit.
+    """
+    if neighbour_correlation is None:
+        return sigma
+    rho = np.clip(neighbour_correlation, 0.0, FULLEST_NEIGHBOUR_CORRELATION)
+    return sigma * np.sqrt((1 + rho) / (1 - rho))
 
 
 @dataclass(kw_only=True)
@@ -82,6 +96,8 @@ class Gather(Responses):
         In Hz.
     current, current_phase : (n_source, n_frequency), or None
         Of the source, in A and degrees.
+    neighbour_correlation : (n_frequency, n_component), or None
+        Of the noise in consecutive stacks, where that was found to be significant.
     error : shaped like `sigma`, or None
         The whole error, once an export has added to `sigma` what is not noise.
     """
@@ -97,6 +113,7 @@ class Gather(Responses):
     components: Sequence[str]
     current: np.ndarray | None = None
     current_phase: np.ndarray | None = None
+    neighbour_correlation: np.ndarray | None = None
     error: np.ndarray | None = None
 
     @property
@@ -126,9 +143,11 @@ class Gather(Responses):
         return spread
 
     def usable_fields(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the `usable` field, and its sigma, over (source, frequency, Ex … Hz)."""
+        """Return the `usable` field, and its sigma in a fit, over (source, frequency, Ex … Hz)."""
         field = self.on_all_components(usable(self.field, self.flags), COMPLEX_NAN)
-        return field, self.on_all_components(self.sigma, np.nan)
+        return field, self.on_all_components(
+            sigma_in_a_fit(self.sigma, self.neighbour_correlation), np.nan
+        )
 
     def select(
         self,
@@ -147,6 +166,10 @@ class Gather(Responses):
             values = getattr(self, name)
             if values is not None:
                 changes[name] = values[np.ix_(*(source, frequency, component)[: values.ndim])]
+        if self.neighbour_correlation is not None:
+            changes["neighbour_correlation"] = self.neighbour_correlation[
+                np.ix_(frequency, component)
+            ]
         return replace(
             self,
             track=self.track.with_columns(lambda column: column[source]),

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from gpucsem.config import Settings
 from gpucsem.conventions import COMPLEX_NAN, skin_depth
-from gpucsem.data.gather import usable
+from gpucsem.data.gather import sigma_in_a_fit, usable
 from gpucsem.data.labels import same_frequency
 from gpucsem.data.water import Water
 from gpucsem.earth import wire
@@ -22,7 +22,7 @@ from gpucsem.pipeline.decisions import recorded_settings, without
 from gpucsem.progress import report_progress
 from gpucsem.store.journal import Outcome
 from gpucsem.store.results import Results, read_arrays
-from gpucsem.store.tows import track_of
+from gpucsem.store.tows import NEIGHBOUR_CORRELATION, track_of
 from gpucsem.wavefield.background import FARTHEST, Background, Sample, fit_background
 
 HORIZONTAL_NAMES = ["Ex", "Ey", "Hx", "Hy"]
@@ -86,9 +86,15 @@ def water_depth(places: xr.Dataset) -> float:
 
 
 def trusted_horizontals(data: xr.Dataset, label: str) -> dict[str, np.ndarray]:
-    """Read `field`, `sigma` and `flags` as (..., E or H, x or y), with NaN for unusable data."""
+    """Read `field`, `sigma` and `flags` as (..., E or H, x or y), with NaN for unusable data.
+
+    `sigma` is that in a fit, which allows for noise that neighbouring stacks share.
+    """
     names = data["component"].values.tolist()
     block = read_arrays(data, label)
+    if NEIGHBOUR_CORRELATION in data:
+        neighbours = data[NEIGHBOUR_CORRELATION].broadcast_like(data["field"]).values
+        block["sigma"] = sigma_in_a_fit(block["sigma"], neighbours)
     block["field"] = usable(block["field"], block["flags"])
     pairs = {}
     for key, missing in (("field", COMPLEX_NAN), ("sigma", np.nan), ("flags", 0)):

@@ -49,13 +49,13 @@ def combine(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the value and its error from the bin's rows (n, columns) of `field` and `sigma`.
 
-    `correlation` (n, n) is that of their noise. The value is NaN where the quintic shows that
-    the field bends too sharply for a cubic, as it does near the antenna.
+    `correlation` (n, n, columns or 1) is that of their noise. The value is NaN where the quintic
+    shows that the field bends too sharply for a cubic, as it does near the antenna.
     """
 
     def error(weights: np.ndarray) -> np.ndarray:
         weighted = weights[:, None] * sigma
-        return np.sqrt(np.abs((weighted * (correlation @ weighted)).sum(axis=0)))
+        return np.sqrt(np.abs((weighted[:, None] * correlation * weighted).sum(axis=(0, 1))))
 
     value = members.weights @ field
     difference = members.weights - members.check

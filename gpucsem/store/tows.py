@@ -19,6 +19,10 @@ if TYPE_CHECKING:
 
 DIP_REFERENCE = "source_dip_from"
 """The attribute of a tow that holds its `DipReference`."""
+NEIGHBOUR_CORRELATION = "neighbour_correlation"
+"""The array over (receiver, frequency, component) that a tow has if any of it is not 0."""
+INSTRUMENTS_CHECKED = "instruments_checked"
+"""The attribute of a tow whose stacks have been checked for saturation and for changes."""
 
 
 def track_of(tow: "xr.Dataset") -> Track:
@@ -154,6 +158,7 @@ class StoredTow:
             components=self.components,
             current=optional("current"),
             current_phase=optional("current_phase"),
+            neighbour_correlation=optional(NEIGHBOUR_CORRELATION),
             field=block["field"],
             sigma=block["sigma"],
             xy_correlation=block["xy_correlation"],

@@ -25,7 +25,11 @@ def with_partners(gather: Gather) -> Gather:
     arrays = missing_arrays((*gather.field.shape[:2], len(components)), DataFlag.NOT_RECORDED)
     for key, values in gather.arrays.items():
         arrays[key][..., [components.index(name) for name in gather.components]] = values
-    return replace(gather.with_arrays(arrays), components=components)
+    widened = replace(gather.with_arrays(arrays), components=components)
+    if gather.neighbour_correlation is not None:
+        on_all = gather.on_all_components(gather.neighbour_correlation, 0.0)
+        widened.neighbour_correlation = on_all[:, widened.columns]
+    return widened
 
 
 def lacks_partner(gather: Gather) -> np.ndarray:

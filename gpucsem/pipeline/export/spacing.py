@@ -91,9 +91,13 @@ class SharedTransmitters:
         new_field, new_sigma, new_flags, new_systematic = _by_source(new)
         windows = gather.track.window[gather.track.window > 0]
         window = float(np.median(windows)) if windows.size else 0.0
+        neighbours = gather.neighbour_correlation
         for number, used, columns in self._bins_by_gaps(gather.track, np.isfinite(field)):
             rows, at = np.ix_(used.rows, columns), (number, columns)
-            correlation = _overlap(gather.track.time[used.rows], window)
+            correlation = _overlap(gather.track.time[used.rows], window)[..., None]
+            if neighbours is not None:
+                apart = np.abs(used.rows[:, None] - used.rows)
+                correlation = neighbours.ravel()[columns] ** apart[..., None]
             combined = resampling.combine(used, field[rows], sigma[rows], correlation)
             new_field[at], new_sigma[at] = combined
             sizes = np.abs(used.weights)
