@@ -25,7 +25,7 @@ SOURCE_COORDINATES = ("time", "source_easting", "source_northing", "source_depth
 RECEIVER_ITEMS = ("receiver", "easting", "northing", "depth")
 TOW_ITEMS = ("field", "sigma", "receiver", "frequency", "component", *SOURCE_COORDINATES)
 TOW_ATTRIBUTES = ("heading", "dipole_length", "frame")
-OPTIONAL_GROUPS = ("orientation", "calibration", "reflection")
+OPTIONAL_GROUPS = ("orientation", "calibration", "reflection", "noise")
 DERIVED = ("offset", "midpoint", "midpoint_easting", "midpoint_northing", "units")
 """The coordinates that a tow is given when it is opened as part of a tree."""
 STACKS = "stacks"
@@ -170,8 +170,24 @@ def small_variables(group: "xr.Dataset") -> dict[str, tuple[Sequence[str], Any]]
     }
 
 
+def selected(variables: Variables, kept: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    """Return small variables with only the labels that masks keep of some axes."""
+    chosen = {}
+    for key, (dimensions, values) in variables.items():
+        for axis, dimension in enumerate(dimensions):
+            if dimension in kept:
+                values = np.compress(kept[dimension], values, axis)
+        chosen[key] = (dimensions, values)
+    return chosen
+
+
 def write_block(
-    root: Location, tow: str, row: int, block: Mapping[str, np.ndarray], sources: int | None = None
+    root: Location,
+    tow: str,
+    row: int,
+    block: Mapping[str, np.ndarray],
+    sources: int | None = None,
+    separator: str = "/",
 ) -> None:
     """Store one receiver's arrays on one tow. No two receivers share a chunk.
 
@@ -179,9 +195,9 @@ def write_block(
     """
     if sources is None:
         sources = int(nodes.open_array(root / "tows" / tow / "field").chunks[1])
-    for number, start in enumerate(range(0, len(block["field"]), sources)):
+    for number, start in enumerate(range(0, len(next(iter(block.values()))), sources)):
         part = {name: array[start : start + sources] for name, array in block.items()}
-        write_block_chunk(root, tow, row, number, sources, part)
+        write_block_chunk(root, tow, row, number, sources, part, separator)
 
 
 def write_block_chunk(
@@ -268,13 +284,20 @@ class Results:
 
     def copy_tables(self, root: Location, receivers: Sequence[str] | None = None) -> None:
         """Give a store that is made from this one the tables of all receivers, or of some."""
-        tables = {"receivers": self.receivers()}
-        if "calibration" in nodes.child_names(self.root, ""):
-            tables["calibration"] = self.group("calibration")
-        for name, table in tables.items():
-            if receivers is not None:
-                table = table.isel(receiver=table["receiver"].isin(receivers).values)
-            write_table(root / name, small_variables(table), table.attrs)
+        for name in ("receivers", "calibration", "noise"):
+            self.copy_table(name, root, receivers)
+
+    def copy_table(self, name: str, root: Location, receivers: Sequence[str] | None = None) -> None:
+        """Do what `copy_tables` does for one table, if there is one."""
+        from gpucsem.store.groups import read_optional
+
+        table = read_optional(self, name)
+        if table is None:
+            return
+        variables = table.variables
+        if receivers is not None:
+            variables = selected(variables, {"receiver": np.isin(table["receiver"], receivers)})
+        write_table(root / name, variables, table.attributes)
 
     def group(self, path: str, needed: Sequence[str] = ()) -> "xr.Dataset":
         """Open a group, with all but its largest arrays loaded."""
@@ -289,7 +312,7 @@ class Results:
         missing = [name for name in needed if name not in group.variables]
         if missing:
             raise InputError(f"{self.root / path} lacks {', '.join(missing)}. Add or restore it.")
-        labels = {"receiver", "component", "virtual_source", "tow"} & set(group.coords)
+        labels = {"receiver", "component", "channel", "virtual_source", "tow"} & set(group.coords)
         return group.assign_coords({key: list(map(str, group[key].values)) for key in labels})
 
 

@@ -40,6 +40,7 @@ class SampleReader:
         self.last, self.waited = -1, False
         self.ahead: dict[int, Future | None] = {}
         self.shard_indices: dict[int, np.ndarray | None] = {}
+        self.copy_start, self.copy = 0, np.empty(0)
 
     def _describe(self, metadata: dict[str, Any]) -> None:
         self.metadata = metadata
@@ -76,6 +77,21 @@ class SampleReader:
     def expect(self, stop: int) -> None:
         """Let reads run ahead of `read_into`, up to this sample."""
         self.last = (min(stop, self.size) - 1) // self.chunk
+
+    def copy_in_passing(self, start: int, count: int) -> np.ndarray:
+        """Return an array of NaN that gets these samples when they are read for another reason."""
+        self.copy_start, self.copy = start, np.full(count, np.nan)
+        if self.held >= 0:
+            self._copy_from(self.held, self.buffer)
+        return self.copy
+
+    def _copy_from(self, index: int, chunk: np.ndarray) -> None:
+        origin = index * self.chunk
+        begin = max(self.copy_start, origin)
+        end = min(self.copy_start + len(self.copy), origin + self.chunk, self.size)
+        if begin < end:
+            part = chunk[begin - origin : end - origin]
+            self.copy[begin - self.copy_start : end - self.copy_start] = part
 
     def read_into(self, start: int, out: np.ndarray) -> None:
         """Fill `out` with the samples from `start` on."""
@@ -190,6 +206,7 @@ class SampleReader:
             self._decompress(index, data, out)
         if self.packing.has_gaps:
             self.packing.mask(out, self.stored)
+        self._copy_from(index, out)
 
     def _decompress(self, index: int, data: bytes, out: np.ndarray) -> None:
         try:
