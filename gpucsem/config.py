@@ -77,6 +77,9 @@ CHECKS = (
     "lost_signal",
     "phase_steps",
     "phase_ramps",
+    "saturation",
+    "channel_changes",
+    "scatter",
 )
 """The checks of the input, each of which can be overruled. docs/screening.md explains them."""
 

@@ -26,6 +26,7 @@ SHARED_SOURCES = [
         "conventions.py",
         "flags.py",
         "spectra/period_sums.py",
+        "spectra/prewhitening_reference.py",
         "spectra/stack_reference.py",
     )
 ]

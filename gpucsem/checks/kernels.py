@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from gpucsem.backend import Backend, to_host
+from gpucsem.backend import Backend, array_module, to_host
+from gpucsem.conventions import Array
 from gpucsem.data.water import Water
 from gpucsem.earth import wire
 from gpucsem.earth.admittance import Layers, seabed_admittance
@@ -19,7 +20,8 @@ from gpucsem.earth.tables import dipole_tables, table_heights
 from gpucsem.earth.wire import Antennas, wire_response
 from gpucsem.orientation.gamma import gamma_grid
 from gpucsem.spectra.periods import Periods
-from gpucsem.spectra.stack import stack_windows
+from gpucsem.spectra.prewhitening import prewhiten
+from gpucsem.spectra.stack import Stacks, stack_into, stack_windows
 from gpucsem.spectra.windows import BatchStream, Recording, Trace, WindowStream
 from gpucsem.wavefield.stencil import derivative_stencil
 
@@ -108,6 +110,29 @@ def _stack(
     return [to_host(array) for array in vars(stacks).values()]
 
 
+def prewhitened(windows: Array, flags: Array, size: int) -> Stacks:
+    """Return the default stacks of triangle windows (n_recording, n_window, …) on any backend."""
+    shape = (flags.shape[0] * flags.shape[1] // size, *windows.shape[2:])
+    stacks = Stacks.within(array_module(windows).empty(Stacks.words(shape)), shape)
+    flat = windows.reshape(-1, *shape[1:]), flags.reshape(-1, shape[1])
+    used = stack_into(stacks, *flat, "robust", 0.25, 1 / 6)
+    prewhiten(windows, used.reshape(flags.shape), stacks, 0.25, 1 / 6)
+    return stacks
+
+
+def _prewhitening(backend: Backend, scale: int) -> list[np.ndarray]:
+    """Two recordings with a short last spell, whose series have swell, a slow line, or neither."""
+    random = np.random.default_rng(8)
+    shape = (2, 15 * (32 * scale + 5), 2, 3)
+    time = np.arange(shape[1])[:, None, None]
+    windows = random.normal(size=(*shape, 2)) @ [1, 1j] + 1e5 * np.exp(-time / 20)
+    windows += [60, 5, 0] * np.exp(2j * np.pi * time * np.array([[0.4], [0.07]]))
+    flags = (random.random(shape[:3]) < 0.02).astype(np.int32)
+    windows[flags > 0] = np.nan
+    stacks = prewhitened(backend.xp.asarray(windows), backend.xp.asarray(flags), 15)
+    return [to_host(array) for array in vars(stacks).values()]
+
+
 def _gamma(backend: Backend, scale: int) -> list[np.ndarray]:
     x, y = np.random.default_rng(3).normal(size=(2, 500 * scale, 2)) @ [1, 1j]
     starts = np.array([0, 1, 1, *range(500, 500 * scale + 1, 500)])
@@ -160,6 +185,7 @@ KERNEL_CASES: dict[str, Case] = {
     "robust-long": partial(_stack, "robust", 140, 1),
     "mean": partial(_stack, "mean", 15, 2),
     "median": partial(_stack, "median", 14, 2),
+    "prewhitening": _prewhitening,
     "gamma": _gamma,
     "stencil": _stencil,
     "wire": _wire,

@@ -7,10 +7,11 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from gpucsem.errors import GpucsemError, UnreachableError, is_machine_fault, stopped
-from gpucsem.store.journal import Journal, Outcome
+from gpucsem.store.journal import Journal, Outcome, unpack
 
 Unit = tuple[Any, ...]
 """The arguments that tell a unit from the others of its stage: ids and whole numbers."""
@@ -20,16 +21,24 @@ Lines = list[tuple[int, str]]
 
 @dataclass(frozen=True)
 class Done:
-    """What the command hears of a unit: the cause of its failure, and two lists in its outcome."""
+    """What the command hears of a unit: the cause of its failure, two lists, and packed records."""
 
     failure: str = ""
     counts: Sequence[int] = field(default=())
     remarks: Sequence[float] = field(default=())
+    packed: bytes = b""
 
     @classmethod
     def of(cls, outcome: Outcome) -> "Done":
         lists = (list(outcome.get(key, ())) for key in ("counts", "remarks"))
-        return cls(str(outcome.get("failure", "")), *lists)
+        counts, remarks = lists
+        return cls(
+            str(outcome.get("failure", "")), counts, remarks, bytes(outcome.get("packed", b""))
+        )
+
+    @property
+    def records(self) -> list[dict[str, Any]]:
+        return unpack(np.frombuffer(self.packed, np.uint8)) if self.packed else []
 
 
 @dataclass(frozen=True)

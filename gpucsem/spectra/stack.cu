@@ -8,6 +8,8 @@
 #define ROBUST 0
 #define MEAN 1
 #define MEDIAN 2
+#define OUTLIER 1
+#define USED 2
 #define OUTLIERS 128
 #define TOO_FEW_WINDOWS 256
 
@@ -154,7 +156,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, 2)
 stack(const double2* windows, const int* flags, long long n_stack, long long n_channel,
       long long n_harmonic, long long n_window, long long method, double rho, double width,
       double2* value,
-      double* sigma, double* correlation, double* spread, int* count, int* flags_out,
+      double* sigma, double* correlation, double* spread, int* count, int* flags_out, int* used,
       double2* residual, double* work, double* keep) {
     const long long k = (long long)blockIdx.x * (THREADS / WARP) + threadIdx.x / WARP;
     // A warp past the last stack has nothing to do, but must still come to the barriers.
@@ -227,7 +229,10 @@ stack(const double2* windows, const int* flags, long long n_stack, long long n_c
         spread[out] = empty ? 0.0 : bias;
         if (i % n_harmonic == 0) {
             int bits = (p.n < s.n_valid ? OUTLIERS : 0) | (empty ? TOO_FEW_WINDOWS : 0);
-            for (int w = 0; w < size; w++) bits |= s.flags[w * n_channel];
+            for (int w = 0; w < size; w++) {
+                bits |= s.flags[w * n_channel];
+                used[(k * size + w) * n_channel + i / n_harmonic] = s.used(w) ? USED : OUTLIER * s.valid(w);
+            }
             flags_out[out / n_harmonic] = bits;
             count[out / n_harmonic] = (int)p.n;
         }

@@ -83,18 +83,19 @@ def stack_windows(
     width : float
         The variance of a window's own weights in time, in windows²: 1/6 for a triangle.
     """
-    memory = stack_in_memory(windows, flags, size, method, correlation, width)
-    return Stacks.within(memory, (len(windows) // size, *windows.shape[1:]))
-
-
-def stack_in_memory(
-    windows: Array, flags: Array, size: int, method: str, correlation: float, width: float
-) -> Array:
-    """Do what `stack_windows` does, and return the memory for `Stacks.within`."""
-    xp = array_module(windows)
     shape = (len(windows) // size, *windows.shape[1:])
-    memory = xp.empty(Stacks.words(shape))
-    outputs = vars(Stacks.within(memory, shape)).values()
+    stacks = Stacks.within(array_module(windows).empty(Stacks.words(shape)), shape)
+    stack_into(stacks, windows, flags, method, correlation, width)
+    return stacks
+
+
+def stack_into(
+    stacks: Stacks, windows: Array, flags: Array, method: str, correlation: float, width: float
+) -> Array:
+    """Fill `stacks` as `stack_windows` does. Return `USED`, `OUTLIER` or 0, like `flags`."""
+    xp, shape = array_module(windows), stacks.value.shape
+    size, used = len(windows) // shape[0], xp.empty_like(flags)
+    outputs = (*vars(stacks).values(), used)
     common = (size, METHODS[method], float(correlation), float(width), *outputs)
     if xp is np:
         stack_on_cpu(windows, flags, _sorting_network(size), *common)
@@ -102,7 +103,7 @@ def stack_in_memory(
         scratch = (xp.empty_like(windows), xp.empty(windows.shape), xp.empty(len(windows)))
         blocks = blocks_for(shape[0], _STACKS_PER_BLOCK)
         launch(KERNEL, blocks, windows, flags, *shape, *common, *scratch)
-    return memory
+    return used
 
 
 def remove_curvature_bias(stacks: Stacks, size: int) -> None:

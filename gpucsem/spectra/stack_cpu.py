@@ -22,10 +22,12 @@ from gpucsem.spectra.stack_reference import (
     LEAST_UNEXPLAINED,
     LIMIT_TERMS,
     NOISE_FLOOR,
+    OUTLIER,
     QUARTILE_FACTOR,
     REFITS,
     SHORT_STACK,
     TINY,
+    USED,
 )
 
 ROBUST, MEAN, MEDIAN = range(3)
@@ -349,8 +351,9 @@ def stack_on_cpu(
     spread: Array,
     count: Array,
     flags_out: Array,
+    used: Array,
 ) -> None:
-    """Fill the arrays of `Stacks`. The other arguments are those of `stack_windows`."""
+    """Fill the arrays of `Stacks`, and `used`. The other arguments are those of `stack_into`."""
     n_stack, n_channel, n_harmonic = value.shape
     lanes = -(-n_channel * n_harmonic // _LANE_MULTIPLE) * _LANE_MULTIPLE
     fewest = max(3, (size + 2) // 3)
@@ -427,6 +430,8 @@ def stack_on_cpu(
         for c in range(n_channel):
             n_used = design[c, _N_USED]
             count[k, c] = n_used
+            for w in range(size):
+                used[k * size + w, c] = USED if use[c, w] else OUTLIER * valid[c, w]
             if n_used < n_valid[c * n_harmonic]:
                 flags_out[k, c] |= _OUTLIERS
             if n_used == 0:

@@ -33,6 +33,8 @@ LEAST_UNEXPLAINED = 0.05
 """The least share of a window's noise that is taken to remain in its residual."""
 CLEAR_CURVATURE = 6.0
 """Standard errors, beyond which the parabola's lack of bias is worth its greater noise."""
+OUTLIER, USED = 1, 2
+"""What the kernels say of a window that has no flag. Any other is 0."""
 NOISE_FLOOR, TINY = 1e-12, 1e-200  # which keep the sigma of exact data, and of zeros, above 0
 
 

@@ -15,6 +15,8 @@ from gpucsem.conventions import Array
 from gpucsem.flags import DataFlag
 from gpucsem.spectra.first_difference import FirstDifference
 from gpucsem.spectra.period_sums import (
+    HIGH,
+    LOW,
     SMOOTH,
     Bases,
     period_sums,
@@ -110,7 +112,15 @@ class BatchStream:
         As in `Screen`.
     stack_size : int
         Windows in a stack. Blocks hold whole stacks, so flags do not depend on their size.
+
+    Attributes
+    ----------
+    extremes : array, (n_series, n_window, 2)
+        The least and the greatest sample of each window's first period, in the latest block. They
+        have no meaning where that period is not recorded.
     """
+
+    extremes: Array
 
     def __init__(
         self,
@@ -187,6 +197,7 @@ class BatchStream:
             if self.overlap and stop < self.n_window:
                 carried = (sums[:, -1], health[:, -1])
 
+            self.extremes = health[:, : stop - start, LOW : HIGH + 1]
             flags = screen.flags(sums, health, recorded, source_flags[start:stop])
             factor = xp.asarray(np.ascontiguousarray(source[start:stop]))
             if self.ffts:

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import gamma as gamma_distribution
 
 from gpucsem.backend import Backend, to_host
-from gpucsem.checks.kernels import windows_of
+from gpucsem.checks.kernels import prewhitened, windows_of
 from gpucsem.earth.admittance import Layers, seabed_admittance
 from gpucsem.earth.hankel import radial_grid
 from gpucsem.earth.sea import Sea
@@ -15,7 +15,9 @@ from gpucsem.earth.wire import SHIFTS, Antennas, wire_response
 from gpucsem.earth.wire_reference import wire_response_plainly
 from gpucsem.flags import DataFlag
 from gpucsem.orientation.gamma import gamma_grid
-from gpucsem.spectra.stack import stack_windows
+from gpucsem.spectra.prewhitening import spell_stacks
+from gpucsem.spectra.prewhitening_reference import prewhiten_plainly
+from gpucsem.spectra.stack import Stacks, stack_into, stack_windows
 from gpucsem.spectra.stack_reference import LIMIT_TERMS, stack_plainly
 from gpucsem.spectra.window_reference import flat_top, period_flags_plainly, triangle_plainly
 from gpucsem.wavefield.stencil import derivative_stencil
@@ -50,6 +52,32 @@ def test_stacks(backend, method, size, n_harmonic):
         for name, values in vars(expected).items():
             assert_allclose(to_host(getattr(found, name))[number], values, 1e-6, 1e-7, err_msg=name)
     assert (to_host(found.flags) & DataFlag.OUTLIERS).any() == (method == "robust" and size > 4)
+
+
+@pytest.mark.parametrize(("size", "n_stack"), [(6, 95), (15, 70), (70, 9)])
+def test_prewhitening(backend, size, n_stack):
+    random, time = np.random.default_rng(size), np.arange(size * n_stack)[:, None, None]
+    windows = random.normal(size=(len(time), 2, 3, 2)) @ [1, 1j] + 1e5 * np.exp(-time / 30)
+    wander = np.cumsum(random.normal(0, 0.02, windows.shape), axis=0)
+    windows += [50, 4, 0] * np.exp(2j * np.pi * (time * np.array([[0.37], [0.06]]) + wander))
+    flags = (random.random(windows.shape[:2]) < 0.02).astype(np.int32)
+    flags[5 * size : 6 * size, 1] = 8
+    windows[random.random(len(windows)) < 0.01] += 200
+    windows[flags > 0] = np.nan
+    found = prewhitened(backend.xp.asarray(windows[None]), backend.xp.asarray(flags[None]), size)
+
+    plain = stack_windows(windows, flags, size, "robust", 0.25, 1 / 6)
+    expected = Stacks(*(np.empty_like(array) for array in vars(plain).values()))
+    used = stack_into(expected, windows, flags, "robust", 0.25, 1 / 6)
+    changed = {name: getattr(expected, name) for name in ("value", "sigma", "spread")}
+    for start in range(0, n_stack, spell_stacks(size)):
+        spell = slice(start, start + spell_stacks(size))
+        for c, h in np.ndindex(2, 3):
+            series = (a.reshape(n_stack, size)[spell] for a in (windows[:, c, h], used[:, c]))
+            prewhiten_plainly(*series, *(a[spell, c, h] for a in changed.values()), 0.25, 1 / 6)
+    for name, values in changed.items():
+        assert_allclose(to_host(getattr(found, name)), values, 1e-5, 1e-6, err_msg=name)
+    assert (expected.value != plain.value)[:, 0, 0].mean() > 0.5
 
 
 def test_noise_alone_seldom_passes_the_limit_of_the_scores():

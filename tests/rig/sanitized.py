@@ -28,6 +28,7 @@ if __name__ == "__main__":
             "robust",
             "robust-wide",
             "median",
+            "prewhitening",
             "gamma",
             "stencil",
             "wire",

@@ -22,6 +22,7 @@ from gpucsem.orientation.rotation import rotate
 from gpucsem.screening import Screening
 from gpucsem.screening.continuity import FEWEST_FIXES
 from gpucsem.screening.layout import screen_crs, screen_places
+from gpucsem.screening.saturation import find_saturation, saturation_findings
 from gpucsem.screening.track import screen_navigation
 from gpucsem.store import results
 from gpucsem.store.nodes import check_id
@@ -103,6 +104,16 @@ def _screen(gathers: dict[str, Gather], screening: Screening) -> None:
         screening.join(of_receiver)
 
 
+def _screen_saturation(gathers: Sequence[Gather], screening: Screening) -> None:
+    """Flag what is saturated of one receiver, on all its tows."""
+    seen = {gather.tow: find_saturation(gather) for gather in gathers}
+    tracks = {gather.tow: gather.track for gather in gathers}
+    for finding in saturation_findings(gathers[0].receiver, gathers[0].place, seen, tracks):
+        if screening.add(finding):
+            for gather in gathers:
+                finding.mark(gather)
+
+
 def ingest_mare2dem(
     file: PathOrUrl,
     url: PathOrUrl,
@@ -166,6 +177,8 @@ def _store(
     receivers = [next(tow[name] for tow in tows.values() if name in tow) for name in ids]
     easting, northing, depth = np.array([gather.place for gather in receivers]).T
     screen_crs(crs, easting, northing, screening)
+    for name in ids:
+        _screen_saturation([tow[name] for tow in tows.values() if name in tow], screening)
     screening.conclude()
     options = [*options, *screening.skip]
     job = digest([crs, sorted(str(location.files()) for location in inputs), *options])

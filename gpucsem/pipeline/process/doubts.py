@@ -8,7 +8,6 @@ import numpy as np
 from gpucsem.conventions import COMPLEX_NAN, HORIZONTAL_PAIRS, to_frame
 from gpucsem.data.findings import WARNING, Finding, about_receiver, about_tow
 from gpucsem.data.gather import Gather
-from gpucsem.data.track import Place, Track
 from gpucsem.flags import UNUSABLE, DataFlag
 from gpucsem.screening import Screening
 from gpucsem.screening.passage import (
@@ -19,7 +18,6 @@ from gpucsem.screening.passage import (
     find_symptoms,
     is_refuted,
 )
-from gpucsem.store.results import Block
 from gpucsem.timescale import iso_second, to_continuous, to_unix
 
 PASSAGE_CHECKS = ("lost_signal", "phase_steps", "phase_ramps")
@@ -36,63 +34,37 @@ Symptoms = Mapping[tuple[str, str], Sequence[Symptom]]
 """By receiver and tow."""
 
 
-class PassageWatch:
-    """Keeps the near stacks of one receiver on one tow as they stream by, to look at whole."""
+def passage_of(gather: Gather, period: float) -> StackedPassage:
+    """Return the near stacks of a few frequencies, of a source with this period in s."""
+    track, place = gather.track, gather.place
+    north, east = track.northing - place.northing, track.easting - place.easting
+    along, aside = to_frame(north, east, track.course)
+    near = np.flatnonzero(np.hypot(north, east) < FARTHEST)
+    chosen = np.unique(np.geomspace(1, len(gather.frequency), _FREQUENCIES).round()).astype(int) - 1
+    field, sigma, flags = (
+        array.take(chosen, axis=1).take(near, axis=0)
+        for array in (gather.field, gather.sigma, gather.flags)
+    )
+    sigma[flags & _UNFIT > 0] = np.nan
 
-    def __init__(
-        self, track: Track, place: Place, frequency: np.ndarray, components: Sequence[str]
-    ) -> None:
-        self.track, self.done = track, 0
-        north = track.northing - place.northing
-        east = track.easting - place.easting
-        self.along, self.aside = to_frame(north, east, track.course)
-        self.near = np.hypot(north, east) < FARTHEST
-        self.chosen = (
-            np.unique(np.geomspace(1, len(frequency), _FREQUENCIES).round()).astype(int) - 1
-        )
-        self.frequency = frequency[self.chosen]
-        self.columns = {
-            _HORIZONTAL.index(c): n for n, c in enumerate(components) if c in _HORIZONTAL
-        }
-        shape = (len(_HORIZONTAL), self.near.sum(), len(self.chosen))
-        self.field = np.full(shape, COMPLEX_NAN)
-        self.sigma = np.full(shape, np.nan)
-
-    def take(self, block: Block) -> None:
-        """Take the block of the next stacks."""
-        rows = np.flatnonzero(self.near[self.done : self.done + len(block["field"])])
-        first = int(self.near[: self.done].sum())
-        field, sigma, flags = (
-            block[key].take(self.chosen, axis=1).take(rows, axis=0)
-            for key in ("field", "sigma", "flags")
-        )
-        sigma[flags & _UNFIT > 0] = np.nan
-        for component, column in self.columns.items():
-            self.field[component, first : first + len(rows)] = field[..., column]
-            self.sigma[component, first : first + len(rows)] = sigma[..., column]
-        self.done += len(block["field"])
-
-    def passage(self, period: float) -> StackedPassage:
-        """Return what has been taken, of a source with this period in s."""
-        near = self.near
-        shape = (2, 2, *self.field.shape[1:])
+    def by_field_and_axis(values: np.ndarray, missing: complex) -> np.ndarray:
+        horizontal = np.full((len(_HORIZONTAL), *values.shape[:2]), missing)
+        for column, name in enumerate(gather.components):
+            if name in _HORIZONTAL:
+                horizontal[_HORIZONTAL.index(name)] = values[..., column]
         kind, axis, stack, frequency = range(4)
-        return StackedPassage(
-            field=self.field.reshape(shape).transpose(stack, frequency, kind, axis),
-            sigma=self.sigma.reshape(shape).transpose(stack, frequency, kind, axis),
-            frequency=self.frequency,
-            time=to_continuous(self.track.time[near]),
-            along=self.along[near],
-            aside=self.aside[near],
-            period=period,
-            dipole_length=float(self.track.length[0]),
-        )
+        return horizontal.reshape(2, 2, *values.shape[:2]).transpose(stack, frequency, kind, axis)
 
-
-def _passage(gather: Gather, period: float) -> StackedPassage:
-    watch = PassageWatch(gather.track, gather.place, gather.frequency, gather.components)
-    watch.take(gather.arrays)
-    return watch.passage(period)
+    return StackedPassage(
+        field=by_field_and_axis(field, COMPLEX_NAN),
+        sigma=by_field_and_axis(sigma, np.nan),
+        frequency=gather.frequency[chosen],
+        time=to_continuous(track.time[near]),
+        along=along[near],
+        aside=aside[near],
+        period=period,
+        dipole_length=float(track.length[0]),
+    )
 
 
 def screen_gather(
@@ -111,12 +83,12 @@ def screen_gather(
     """
     is_dead = (gather.flags & int(DataFlag.DEAD) > 0) & ~is_muted
     n_dead = int(is_dead.any(axis=(1, 2)).sum())
-    in_all = find_symptoms(_passage(gather, period))
+    in_all = find_symptoms(passage_of(gather, period))
     if not is_muted.any():
         return in_all, [], n_dead
     muted = gather.select()
     muted.blank(is_muted, DataFlag.MUTED)
-    rest = _passage(muted, period)
+    rest = passage_of(muted, period)
     seen = find_symptoms(rest)
 
     def is_settled(symptom: Symptom) -> bool:

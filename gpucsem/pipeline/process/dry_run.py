@@ -4,13 +4,15 @@ import numpy as np
 
 from gpucsem.backend import Backend
 from gpucsem.config import Settings
-from gpucsem.data.gather import Gather
 from gpucsem.execution.runner import UNREADABLE, cause_of
 from gpucsem.pipeline.process.doubts import report_standing, screen_gather
 from gpucsem.pipeline.process.edits import Labels
+from gpucsem.pipeline.process.instruments import Faults
+from gpucsem.pipeline.process.passages import stack_together
 from gpucsem.pipeline.process.step0_checks import CheckedSurvey
 from gpucsem.pipeline.process.step1_source import Source, TowPlan, measure_source, report_silent
-from gpucsem.pipeline.process.step4_stacks import diagnose, stack_receiver
+from gpucsem.pipeline.process.step2_recording import OpenReceiver
+from gpucsem.pipeline.process.step4_stacks import diagnose
 from gpucsem.screening import Screening
 from gpucsem.screening.passage import Symptom
 from gpucsem.store.survey import Receiver, Survey
@@ -45,7 +47,7 @@ def _sample_recordings(survey: CheckedSurvey, screening: Screening) -> None:
     sources: dict[str, Source] = {}
     symptoms: dict[tuple[str, str], list[Symptom]] = {}
     standing: dict[tuple[str, str], list[Symptom]] = {}
-    dead = {}
+    dead, faults = {}, {}
     for receiver, plan in passages:
         budget -= _samples(receiver, plan, settings.input.max_offset)
         if budget < 0 and symptoms:
@@ -55,30 +57,22 @@ def _sample_recordings(survey: CheckedSurvey, screening: Screening) -> None:
                 sources[plan.tow.id] = measure_source(plan, settings)
                 report_silent(plan.tow.id, sources[plan.tow.id].silent, screening)
             source = sources[plan.tow.id]
-            block = stack_receiver(
-                receiver, plan, source, survey.components, settings, Backend("numpy")
+            opened = OpenReceiver(receiver)
+            (stacked,) = stack_together(
+                [opened], plan, source, survey.components, settings, Backend("numpy")
             )
         except UNREADABLE as error:
             screening.refuse("input", "", cause_of(error))
             continue
-        gather = Gather(
-            receiver=receiver.id,
-            tow=plan.tow.id,
-            place=receiver.place,
-            heading=np.nan,
-            water=survey.water,
-            track=plan.antenna,
-            frequency=plan.frequency,
-            components=survey.components,
-            **block,  # type: ignore[arg-type]
-        )
+        gather = stacked.gather(opened, plan, survey.components, survey.water)
         is_muted = survey.edits.out_of_fit(Labels.of(gather))
         unit = (receiver.id, plan.tow.id)
+        faults[unit] = Faults.of(gather, screening, stacked.peaks)
         seen, standing[unit], dead[unit] = screen_gather(
             gather, is_muted, plan.tow.attributes.period
         )
         symptoms[unit] = seen + standing[unit]
-    diagnose(survey, symptoms, dead, screening)
+    diagnose(survey, symptoms, faults, dead, screening)
     report_standing(standing, screening)
     if is_partial:
         text = (

@@ -28,7 +28,7 @@ from gpucsem.store.results import Results
 log = logging.getLogger(__name__)
 
 _SKIP = "screening.skip"
-_CHECKED_AGAIN = (*PASSAGE_CHECKS, "period", "crs_scale")
+_CHECKED_AGAIN = (*PASSAGE_CHECKS, "period", "crs_scale", "channel_changes", "scatter")
 _OF_SIMPLE_FIT = ("orientation.fit_min_offset", "orientation.fit_max_offset")
 
 
@@ -133,15 +133,17 @@ def _keep_exclusions(values: Keys, anew: Keys, settled: Keys) -> list[Finding]:
 def _keep_overruled(values: Keys, anew: Keys, stacks: Results) -> list[Finding]:
     """What was overruled for the stacks stays so. Of the rest, only some checks run again."""
     new = [entry for entry in values[_SKIP] if entry not in stacks.overruled]
-    idle = [entry for entry in new if entry.partition(":")[0] not in _CHECKED_AGAIN]
+    is_flagged = any(f.check == "saturation" and f.flag for f in stacks.findings)
+    again = _CHECKED_AGAIN if is_flagged else (*_CHECKED_AGAIN, "saturation")
+    idle = [entry for entry in new if entry.partition(":")[0] not in again]
     acting = [entry for entry in new if entry not in idle]
     if "all" in idle:
-        acting = list(_CHECKED_AGAIN)
+        acting = list(again)
     values[_SKIP] = sorted({*stacks.overruled, *acting})
     if "all" in stacks.overruled or _SKIP not in anew:
         return []
     reason = (
-        f"Once there are stacks, only {', '.join(_CHECKED_AGAIN)} can be overruled. Give it where "
+        f"Once there are stacks, only {', '.join(again)} can be overruled. Give it where "
         "the survey is stacked, or the files are imported."
     )
     return unused([f'{_SKIP} "{entry}"' for entry in idle], reason)

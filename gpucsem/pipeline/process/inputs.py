@@ -44,7 +44,7 @@ log = logging.getLogger(__name__)
 SUBSET = "subset"
 """The root attribute with the `Subset` of their stacks that results hold."""
 
-_GROUPS = ("receivers", "tows", "calibration", "orientation")
+_GROUPS = ("receivers", "tows", "calibration", "orientation", "noise")
 _OF_ONE_RUN = ("job", "stamps", WAITING)
 
 

@@ -28,7 +28,7 @@ from gpucsem.pipeline.process.doubts import UNCHECKED
 from gpucsem.pipeline.process.rescreening import screened_findings
 from gpucsem.pipeline.process.stacked import Stacked
 from gpucsem.pipeline.process.step6_orientation import find_orientation, stored_orientation
-from gpucsem.pipeline.process.step7_corrections import Tally, Writer, selected
+from gpucsem.pipeline.process.step7_corrections import Tally, Writer
 from gpucsem.pipeline.screen_results import findings_of
 from gpucsem.store import results
 from gpucsem.store.estimates import write_estimates
@@ -94,7 +94,8 @@ def orient(
     write_estimates(root, estimates)
     if found.evidence:
         kept = {"receiver": is_among(found.evidence["receiver"][1], ids)}
-        results.write_table(root / "orientation", selected(found.evidence, kept), {})
+        results.write_table(root / "orientation", results.selected(found.evidence, kept), {})
+    stacked.store.copy_table("noise", root, ids)
 
     findings += unreadable_findings(failures.values())
     findings += findings_in(estimates, stacked.store.water, top, is_given)

@@ -1,5 +1,6 @@
 """Screen stored stacks again, once edits, exclusions or `screening.skip` have changed the question.
 
+Imported stacks are checked here for the first time.
 The stacks keep the flags and findings of all that was recorded, so that a decision can be taken
 back. What is found here goes into the results alone.
 """
@@ -10,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from gpucsem.data.findings import Finding, about_receiver
+from gpucsem.data.findings import Finding, about_receiver, about_tow
 from gpucsem.execution.runner import Runner
 from gpucsem.flags import DataFlag
 from gpucsem.location import concurrently
@@ -26,12 +27,13 @@ from gpucsem.pipeline.process.doubts import (
     screen_gather,
 )
 from gpucsem.pipeline.process.edits import Labels
+from gpucsem.pipeline.process.instruments import Faults, fault_findings
 from gpucsem.pipeline.process.stacked import Stacked, lift_passage_doubts
-from gpucsem.screening import Screening
+from gpucsem.screening import Screening, channels, scatter
 from gpucsem.store.journal import Outcome, pack, unpack
-from gpucsem.store.tows import StoredTow
+from gpucsem.store.tows import INSTRUMENTS_CHECKED, StoredTow
 
-_SCREENED = "Screened"
+_SCREENED, _CHECKED = "Screened", "Checked"
 
 
 def screened_findings(
@@ -53,8 +55,16 @@ def screened_findings(
         if not finding.is_about(*excluded)
         if finding.check != "crs_scale" or screening.applies(finding.check)
     ]
-    if stacked.is_oriented or not (of_stacks and is_changed):
+    if stacked.is_oriented:
         return stored
+    stored += _of_unchecked_tows(stacked, screening.aside(), runner)
+    if not (of_stacks and is_changed):
+        return stored
+
+    # A change lasts, whatever is muted or excluded of the stacks that showed it.
+    for finding in of_stacks:
+        if finding.check == channels.CHECK and finding.subject in _subjects(stacked):
+            screening.add(finding)
 
     # A wrong sample rate was measured in the samples, which no mute changes.
     wrong_rates = [
@@ -78,7 +88,51 @@ def screened_findings(
 
 def _is_of_stacks(finding: Finding) -> bool:
     is_wrong_rate = finding.check == "period" and finding.subject.startswith(about_receiver(""))
-    return is_wrong_rate or finding.check in (*PASSAGE_CHECKS, "made_up_samples")
+    return is_wrong_rate or finding.check in (*PASSAGE_CHECKS, "made_up_samples", channels.CHECK)
+
+
+def _subjects(stacked: Stacked) -> set[str]:
+    return {*map(about_receiver, stacked.ids), *(about_tow(tow.name) for tow in stacked.tows)}
+
+
+def _of_unchecked_tows(stacked: Stacked, screening: Screening, runner: Runner) -> list[Finding]:
+    """Check the instruments and the errors of stacks that another program or release has made.
+
+    What is found goes into `stacked.marks` and `stacked.error_factors`.
+    """
+    tows = [tow for tow in stacked.tows if INSTRUMENTS_CHECKED not in tow.group.attributes]
+    names = [name for name in stacked.ids if name not in stacked.failures]
+    if not (tows and names):
+        return []
+    check = partial(_check_receiver, stacked, [tow.name for tow in tows], screening.skip)
+    runner.run(_CHECKED, check, [(name,) for name in names])
+    outcomes = concurrently(partial(runner.outcome, _CHECKED), names, runner.journal.folder)
+    faults, of_scatter = {}, list[Finding]()
+    for name, outcome in zip(names, outcomes, strict=True):
+        factors = {}
+        for passage in unpack(outcome["tows"]):
+            faults[name, passage["tow"]] = Faults.from_records(unpack(passage["faults"]))
+            factors[passage["tow"]] = passage["factors"]
+        stacked.error_factors |= {(name, tow): by for tow, by in factors.items() if (by > 1).any()}
+        of_scatter += scatter.scatter_findings(name, factors)
+    tracks = {(n, tow.name): tow.track_at(n) for tow in tows for n in names if n in tow.rows}
+    for finding in [*fault_findings(faults, stacked.places, tracks), *of_scatter]:
+        screening.add(finding)
+    stacked.marks = [finding for finding in screening.findings if finding.flag]
+    return screening.findings
+
+
+def _check_receiver(stacked: Stacked, tows: list[str], skip: list[str], name: str) -> Outcome:
+    screening, records = Screening(skip), []
+    for tow in (tow for tow in stacked.tows if tow.name in tows):
+        for gather in stacked.read_as_stored(tow, [name], {}, ("field", "sigma", "flags")):
+            faults = Faults.of(gather, screening)
+            factors = np.ones(0)
+            if screening.applies(scatter.CHECK, about_receiver(name)):
+                stacked.edits.mute(gather)
+                factors = scatter.error_factors(gather)
+            records.append({"tow": tow.name, "faults": pack(faults.records()), "factors": factors})
+    return {"tows": pack(records)}
 
 
 def _screen(stacked: Stacked, mistimed: list[str], screening: Screening, runner: Runner) -> None:

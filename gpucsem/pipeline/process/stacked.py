@@ -50,6 +50,10 @@ class Stacked:
         Each receiver's heading in the input, or NaN.
     rescreened : list of Finding, or None
         What stands in for the stored flags of the checks of passages, once those have run again.
+    marks : list of Finding
+        Of instruments, whose flags the stacks do not hold.
+    error_factors : dict
+        By receiver and tow: what sigma (frequency, component) is widened by, where it is.
     """
 
     def __init__(self, store: results.Results, tows: list[StoredTow], settings: Settings) -> None:
@@ -86,6 +90,8 @@ class Stacked:
             raise InputError(f"No tow of {store.root} has any of its receivers.")
         self.is_oriented = self.tows[0].is_oriented
         self.rescreened: list[Finding] | None = None
+        self.marks: list[Finding] = []
+        self.error_factors: dict[tuple[str, str], np.ndarray] = {}
 
         # Oriented results already hold their own edits.
         held = earlier.edits if self.is_oriented else []
@@ -146,6 +152,10 @@ class Stacked:
                 lift_passage_doubts(gather)
                 for finding in self.rescreened:
                     finding.mark(gather)
+            for finding in self.marks:
+                finding.mark(gather)
+            if (gather.receiver, tow.name) in self.error_factors:
+                gather.sigma *= self.error_factors[gather.receiver, tow.name]
             self.edits.mute(gather)
             self.edits.remove_stated_clock(gather)
             yield gather

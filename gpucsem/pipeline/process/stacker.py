@@ -1,7 +1,6 @@
 """The units of the stacking stage: measure a tow's source, and stack receivers on it."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import closing
 from functools import lru_cache
 from itertools import groupby
 
@@ -13,20 +12,24 @@ from gpucsem.execution.runner import UNREADABLE, cause_of
 from gpucsem.execution.tasks import Unit
 from gpucsem.flags import DataFlag
 from gpucsem.location import Location
-from gpucsem.pipeline.process.doubts import PassageWatch, as_numbers
+from gpucsem.pipeline.process.doubts import as_numbers, passage_of
+from gpucsem.pipeline.process.instruments import Faults
+from gpucsem.pipeline.process.passages import NoiseSample, StackedReceiver, share_of, stack_together
 from gpucsem.pipeline.process.step0_checks import CheckedSurvey
 from gpucsem.pipeline.process.step1_source import Source, TowPlan, measure_source
-from gpucsem.pipeline.process.step3_windows import OpenReceiver, stack_together
+from gpucsem.pipeline.process.step2_recording import OpenReceiver
+from gpucsem.screening import Screening
 from gpucsem.screening.passage import find_symptoms
 from gpucsem.store import results
 from gpucsem.store.arrays import open_stored
-from gpucsem.store.journal import Journal, Outcome
+from gpucsem.store.journal import Journal, Outcome, pack
 from gpucsem.store.results import Block
-from gpucsem.store.tows import DIP_REFERENCE
+from gpucsem.store.tows import DIP_REFERENCE, INSTRUMENTS_CHECKED, NEIGHBOUR_CORRELATION
 
 MEASURED, CHAINED_TOWS = "Measured", 16
 DROPPED_AS = [flag for flag in DataFlag if DataFlag.NOT_RECORDED < flag <= DataFlag.OUTLIERS]
 """The causes by which a unit counts the stacks that lost windows."""
+_NOISE_SAMPLES = 3  # of each receiver, on the tows that pass nearest
 
 
 class Stacker:
@@ -46,6 +49,7 @@ class Stacker:
         self.rows = {name: row for row, name in enumerate(survey.ids)}
         self.plans = {plan.tow.id: plan for plan in survey.plans}
         self.sources: dict[str, Source] = {}
+        self.noise_tows: dict[str, list[str]] = {}
 
     def measure(self, tow: str) -> Outcome:
         """Create a tow's arrays, and keep its source for the units that stack it."""
@@ -64,6 +68,7 @@ class Stacker:
             "period": plan.tow.attributes.period,
             "windows_per_stack": plan.size,
             DIP_REFERENCE: plan.antenna.dip_is_from.value,
+            INSTRUMENTS_CHECKED: True,
         }
         journal.check()
         variables = {**source.variables, **labels}
@@ -79,14 +84,10 @@ class Stacker:
         """Add doubts to the flags that a unit has stored. Doing it twice is harmless."""
         plan = self.plans[tow]
         row = self.rows[name]
-        step = self._chunk_sources(plan)
         (flags,) = open_stored(self.root / "tows" / tow / "flags").read([row])
         for doubt in doubts:
-            flags[doubt.covers(name, tow, plan.antenna.time)] |= int(doubt.flag)
-        self.journal.check()
-        for number, start in enumerate(range(0, plan.n_stack, step)):
-            part = {"flags": flags[start : start + step]}
-            results.write_block_chunk(self.root, tow, row, number, step, part, self.separator)
+            flags |= doubt.bits(name, tow, plan.antenna.time, self.survey.components)
+        self._write(name, plan, {"flags": flags})
 
     def _chunk_sources(self, plan: TowPlan) -> int:
         ids, components = self.survey.ids, self.survey.components
@@ -102,66 +103,63 @@ class Stacker:
         self, names: list[str], plan: TowPlan, opened: dict[str, OpenReceiver]
     ) -> dict[str, Outcome]:
         survey, source = self.survey, self._source(plan)
-        step = self._chunk_sources(plan)
-        watches = list[PassageWatch]()
         cause = None if names[0] in survey.receivers else survey.failures[names[0]]
-
-        def stacked() -> Iterator[list[Block]]:
-            nonlocal cause
+        if not cause:
             try:  # which covers the reading, and not the writing
                 for name in set(names) - opened.keys():
                     opened[name] = OpenReceiver(survey.receivers[name])
                 receivers = [opened[name] for name in names]
-                labels = plan.frequency, survey.components
-                watches[:] = [
-                    PassageWatch(plan.antenna, r.receiver.place, *labels) for r in receivers
-                ]
-                for blocks in stack_together(
-                    receivers, plan, source, survey.components, survey.settings, self.backend, step
-                ):
-                    for watch, block in zip(watches, blocks, strict=True):
-                        watch.take(block)
-                    yield blocks
+                samples = [self._noise_sample(receiver, plan) for receiver in receivers]
+                options = survey.components, survey.settings, self.backend
+                stacked = stack_together(receivers, plan, source, *options)
             except UNREADABLE as error:
                 cause = cause_of(error)
-
         if not cause:
-            with closing(stacked()) as slabs:  # type: ignore[type-var]
-                counts = self._write(names, plan, step, slabs)
-        if not cause:
-            passages = [watch.passage(plan.tow.attributes.period) for watch in watches]
-            return {
-                name: {"counts": count, "remarks": as_numbers(find_symptoms(passage))}
-                for name, count, passage in zip(names, counts, passages, strict=True)
-            }
+            each = zip(names, receivers, stacked, samples, strict=True)
+            return {name: self._finish(plan, *own) for name, *own in each}  # type: ignore[arg-type]
         if len(names) > 1:  # to find out whose fault it is
             return {name: self._stack([name], plan, opened)[name] for name in names}
-        sizes = (min(step, plan.n_stack - start) for start in range(0, plan.n_stack, step))
-        shape = (len(plan.harmonics), len(survey.components))
-        blanks = ([results.empty_block((n, *shape), DataFlag.UNREADABLE)] for n in sizes)
-        self._write(names, plan, step, blanks)
+        shape = (plan.n_stack, len(plan.harmonics), len(survey.components))
+        self._write(names[0], plan, results.empty_block(shape, DataFlag.UNREADABLE))
         return {names[0]: {"failure": cause}}
 
-    def _write(
-        self, names: list[str], plan: TowPlan, step: int, slabs: Iterator[list[Block]]
-    ) -> list[list[int]]:
-        """Return each receiver's stacks that lost windows, by cause, and then all its stacks."""
-        counts = np.zeros((len(names), len(DROPPED_AS)), int)
-        for number, blocks in enumerate(slabs):
-            self.journal.check()
-            for name, block, count in zip(names, blocks, counts, strict=True):
-                results.write_block_chunk(
-                    self.root,
-                    plan.tow.id,
-                    self.rows[name],
-                    number,
-                    step,
-                    block,
-                    self.separator,
-                )
-                by_stack = np.bitwise_or.reduce(block["flags"][:, 0], axis=-1)
-                count += np.count_nonzero(by_stack[:, None] & np.array(DROPPED_AS), axis=0)
-        return [[*count, plan.n_stack] for count in counts.tolist()]
+    def _noise_sample(self, opened: OpenReceiver, plan: TowPlan) -> NoiseSample | None:
+        receiver = opened.receiver
+        if receiver.id not in self.noise_tows:
+            heard = [other for other in self.survey.plans if other.stacks_within(receiver)]
+            heard.sort(key=lambda other: other.antenna.distance_from(receiver.place).min())
+            self.noise_tows[receiver.id] = [other.tow.id for other in heard[:_NOISE_SAMPLES]]
+        if plan.tow.id not in self.noise_tows[receiver.id]:
+            return None
+        share = share_of(opened, plan, self.survey.settings.input.max_offset)
+        return NoiseSample(share, plan) if share.stacks else None
+
+    def _finish(
+        self,
+        plan: TowPlan,
+        opened: OpenReceiver,
+        stacked: StackedReceiver,
+        noise: NoiseSample | None,
+    ) -> Outcome:
+        """Check and store one passage. It counts the stacks that lost windows, and then all."""
+        survey = self.survey
+        by_stack = np.bitwise_or.reduce(stacked.block["flags"][:, 0], axis=-1)
+        counts = np.count_nonzero(by_stack[:, None] & np.array(DROPPED_AS), axis=0)
+        gather = stacked.gather(opened, plan, survey.components, survey.water)
+        records = Faults.of(gather, Screening(survey.screening.skip), stacked.peaks).records()
+        symptoms = find_symptoms(passage_of(gather, plan.tow.attributes.period))
+        self._write(gather.receiver, plan, stacked.block)
+        if stacked.neighbour_correlation.any():
+            records.append({NEIGHBOUR_CORRELATION: stacked.neighbour_correlation})
+        if noise:
+            records.append({"density": noise.density(survey.components).astype(np.float32)})
+        outcome = {"counts": [*counts, plan.n_stack], "remarks": as_numbers(symptoms)}
+        return outcome | ({"packed": pack(records)} if records else {})
+
+    def _write(self, name: str, plan: TowPlan, block: Block) -> None:
+        self.journal.check()
+        sources = self._chunk_sources(plan)
+        results.write_block(self.root, plan.tow.id, self.rows[name], block, sources, self.separator)
 
     def _source(self, plan: TowPlan) -> Source:
         """Load a tow's source. Those of short tows are kept, for the chains that follow."""

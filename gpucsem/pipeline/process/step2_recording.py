@@ -112,3 +112,25 @@ def receiver_levelling(receiver: Receiver) -> np.ndarray | None:
         return levelling_matrix(list(receiver.channels), azimuths, *tilt)
     except InputError as error:
         raise InputError(f"Receiver {receiver.id}: {error}") from None
+
+
+class OpenReceiver:
+    """A receiver whose readers stay open from tow to tow, so that no chunk is decoded twice."""
+
+    def __init__(self, receiver: Receiver) -> None:
+        self.receiver = receiver
+        self.channels = list(receiver.channels)
+        self.readers = [receiver.samples(channel) for channel in self.channels]
+        self.levelling = receiver_levelling(receiver)
+        self.timing = receiver_timing(receiver)
+
+    def traces(self, frequency: np.ndarray) -> list[Trace]:
+        """Return each `channel_trace`, with a finite gain also where `uncovered_by_response`."""
+        traces = []
+        for channel, samples in zip(self.channels, self.readers, strict=True):
+            attributes, covered = self.receiver.channels[channel], frequency
+            if attributes.response:
+                outside = uncovered_by_response(attributes, frequency)
+                covered = np.where(outside, attributes.response.frequency[0], frequency)
+            traces.append(channel_trace(self.receiver, channel, covered, samples))
+        return traces

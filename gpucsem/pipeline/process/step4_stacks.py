@@ -10,21 +10,25 @@ import numpy as np
 
 from gpucsem.backend import Backend
 from gpucsem.config import Settings
-from gpucsem.data.findings import WARNING, Finding, about_receiver
+from gpucsem.data.descriptions import attributes_of
+from gpucsem.data.findings import WARNING, Finding, about_receiver, about_tow
 from gpucsem.execution.runner import Runner, Work
 from gpucsem.execution.tasks import Done, Unit
 from gpucsem.flags import DataFlag, ReceiverFlag, flag_names
 from gpucsem.location import Location, concurrently
 from gpucsem.pipeline.process.doubts import Diagnosis, Symptoms, from_numbers, report_dead
+from gpucsem.pipeline.process.instruments import Faults, fault_findings
+from gpucsem.pipeline.process.passages import stack_together
 from gpucsem.pipeline.process.stacker import CHAINED_TOWS, DROPPED_AS, MEASURED, Stacker
 from gpucsem.pipeline.process.step0_checks import CheckedSurvey, screening_for
 from gpucsem.pipeline.process.step1_source import Source, TowPlan, report_silent
-from gpucsem.pipeline.process.step2_recording import period_near, receiver_timing
-from gpucsem.pipeline.process.step3_windows import stack_in_slabs
+from gpucsem.pipeline.process.step2_recording import OpenReceiver, period_near, receiver_timing
 from gpucsem.screening import Screening, period
 from gpucsem.screening.passage import Kind
-from gpucsem.store import results
+from gpucsem.spectra.noise_spectrum import BANDS
+from gpucsem.store import nodes, results
 from gpucsem.store.survey import Receiver, Survey
+from gpucsem.store.tows import NEIGHBOUR_CORRELATION
 
 log = logging.getLogger(__name__)
 
@@ -80,6 +84,7 @@ class StackingStage(CheckedSurvey):
         _log_dropped(done)
         self._flag_doubts(done, stacker, runner)
         self._write_receivers(root)
+        self._write_noise(root, {unit: outcome.records for unit, outcome in done.items()})
 
     def _flag_doubts(self, done: Mapping[Any, Done], stacker: Stacker, runner: Runner) -> None:
         column = DROPPED_AS.index(DataFlag.DEAD)
@@ -87,18 +92,26 @@ class StackingStage(CheckedSurvey):
         symptoms = {
             unit: from_numbers(outcome.remarks) for unit, outcome in done.items() if outcome.remarks
         }
-        diagnose(self, symptoms, dead, self.of_stacks)
+        faults = {unit: Faults.from_records(outcome.records) for unit, outcome in done.items()}
+        diagnose(self, symptoms, faults, dead, self.of_stacks)
         doubts = [finding for finding in self.of_stacks.findings if finding.flag]
         # The check `seabed` has told of these.
         doubts += [
             Finding(WARNING, "seabed", about_receiver(name), "", DataFlag.DOUBTFUL_NAVIGATION)
             for name in sorted(self.misplaced)
         ]
+        by_subject: dict[str, list[Finding]] = {}
+        for doubt in doubts:
+            by_subject.setdefault(doubt.subject, []).append(doubt)
         units = [
             (name, plan.tow.id)
             for plan in self.plans
             for name in self.ids
-            if any(doubt.covers(name, plan.tow.id, plan.antenna.time).any() for doubt in doubts)
+            if any(
+                doubt.covers(name, plan.tow.id, plan.antenna.time).any()
+                for subject in (about_receiver(name), about_tow(plan.tow.id))
+                for doubt in by_subject.get(subject, ())
+            )
         ]
         if units:
             runner.run("Flagged", partial(stacker.flag, doubts), units, "{} on {}")
@@ -116,6 +129,34 @@ class StackingStage(CheckedSurvey):
         results.write_table(
             root / "receivers", {k: (["receiver"], v) for k, v in table.items()}, {}
         )
+
+    def _write_noise(self, root: Location, records: Mapping[Any, list[dict[str, Any]]]) -> None:
+        """Store each receiver's spectrum, as the median over its tows, and any correlations."""
+        rows = {name: row for row, name in enumerate(self.ids)}
+        densities: dict[str, list[np.ndarray]] = {}
+        correlations: dict[str, np.ndarray] = {}
+        for (name, tow), of_unit in records.items():
+            for record in of_unit:
+                if "density" in record:
+                    densities.setdefault(name, []).append(record["density"])
+                if NEIGHBOUR_CORRELATION in record:
+                    values = record[NEIGHBOUR_CORRELATION]
+                    if tow not in correlations:
+                        correlations[tow] = np.zeros((len(rows), *values.shape), np.float32)
+                    correlations[tow][rows[name]] = values
+
+        def write_correlation(tow: str) -> None:
+            node, described = root / "tows" / tow, attributes_of(NEIGHBOUR_CORRELATION)
+            axes = ["receiver", "frequency", "component"]
+            nodes.write_array(node / NEIGHBOUR_CORRELATION, axes, correlations[tow], **described)
+
+        concurrently(write_correlation, correlations, root)
+        density = np.full((len(rows), len(self.components), len(BANDS)), np.nan, np.float32)
+        for name, samples in densities.items():
+            density[rows[name]] = np.ma.median(np.ma.masked_invalid(samples), axis=0).filled(np.nan)
+        labels = {"receiver": self.ids, "channel": self.components, "band": BANDS}
+        variables: dict[str, Any] = {key: ([key], values) for key, values in labels.items()}
+        results.write_table(root / "noise", variables | {"density": (list(labels), density)}, {})
 
     def _work(self) -> Work:
         seconds = sum(plan.n_stack * plan.size * plan.step for plan in self.plans)
@@ -152,6 +193,7 @@ def _silent_harmonics(runner: Runner, tow: str) -> list[int]:
 def diagnose(
     survey: CheckedSurvey,
     symptoms: Symptoms,
+    faults: Mapping[tuple[str, str], Faults],
     dead: Mapping[tuple[str, str], int],
     screening: Screening,
 ) -> None:
@@ -161,6 +203,10 @@ def diagnose(
     rates = {name: receiver.attributes.sample_rate for name, receiver in survey.receivers.items()}
     periods = {plan.tow.id: plan.tow.attributes.period for plan in survey.plans}
     Diagnosis(symptoms, rates, periods, mistimed, screening).report()
+    places = {name: receiver.place for name, receiver in survey.receivers.items()}
+    tracks = {(name, plan.tow.id): plan.antenna for name in places for plan in survey.plans}
+    for finding in fault_findings(faults, places, tracks):
+        screening.add(finding)
 
 
 def _wrong_rates(survey: CheckedSurvey, symptoms: Symptoms, screening: Screening) -> set[str]:
@@ -219,5 +265,7 @@ def stack_receiver(
     backend: Backend,
 ) -> dict[str, np.ndarray]:
     """Return one receiver's arrays on one tow whole, over (source, frequency, component)."""
-    (block,) = stack_in_slabs(receiver, plan, source, components, settings, backend, plan.n_stack)
-    return block
+    (stacked,) = stack_together(
+        [OpenReceiver(receiver)], plan, source, components, settings, backend
+    )
+    return stacked.block

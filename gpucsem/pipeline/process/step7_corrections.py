@@ -1,6 +1,6 @@
 """Write results in the tow frame, with the corrections that were asked for, masked last."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +27,7 @@ from gpucsem.self_calibration.corrections import (
 from gpucsem.self_calibration.doubts import receiver_doubts, tow_doubts
 from gpucsem.store import results
 from gpucsem.store.journal import Journal, Outcome
+from gpucsem.store.results import selected
 from gpucsem.store.tows import DIP_REFERENCE, StoredTow
 
 _ORIENTED = "Oriented"
@@ -242,17 +243,6 @@ def _count_by_field(gather: Gather, muted_field: np.ndarray | None = None) -> np
     by_component = is_there.reshape(-1, len(gather.components)).sum(axis=0)
     pairs = HORIZONTAL_PAIRS.values()
     return np.array([by_component[np.isin(gather.components, pair)].sum() for pair in pairs])
-
-
-def selected(variables: results.Variables, kept: Mapping[str, np.ndarray]) -> dict[str, Any]:
-    """Return small variables with only the labels that masks keep of some axes."""
-    chosen = {}
-    for key, (dimensions, values) in variables.items():
-        for axis, dimension in enumerate(dimensions):
-            if dimension in kept:
-                values = np.compress(kept[dimension], values, axis)
-        chosen[key] = (dimensions, values)
-    return chosen
 
 
 def turned_dips(x_dip: np.ndarray, y_dip: np.ndarray, turn: np.ndarray) -> tuple[Any, Any]:
