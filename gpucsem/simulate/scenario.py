@@ -67,10 +67,26 @@ class ReservoirModel(Section):
 
 
 class LoggerModel(Section):
-    """The largest field that a channel can record, in V/m and A/m. Beyond it, samples clip."""
+    """The largest field that a channel can record, in V/m and A/m, and what happens beyond it.
+
+    Attributes
+    ----------
+    limit : str
+        "hard" clips, and "soft" bends as tanh does.
+    anti_alias : float or None
+        The corner in Hz of a filter after the limit, which makes clipped tops ring.
+    recovery : float
+        The time constant in s with which the gain returns from a half after an overload.
+    converter_noise : float
+        White noise that is added after the limit, over that of the sensors.
+    """
 
     electric_range: Positive | None = None
     magnetic_range: Positive | None = None
+    limit: Literal["hard", "soft"] = "hard"
+    anti_alias: Positive | None = None
+    recovery: NonNegative = 0.0
+    converter_noise: NonNegative = 0.0
 
 
 class SourceModel(Section):
@@ -83,12 +99,39 @@ class SourceModel(Section):
     sample_rate: Positive = 50.0
 
 
+class PeakModel(Section):
+    """Noise in a band: swell, microseisms, a strumming line or magnetotelluric bursts.
+
+    Attributes
+    ----------
+    frequency, width : float
+        The centre and the standard deviation of its Gaussian spectrum, in Hz.
+    size : float
+        Its RMS while it is on, over that of the white noise.
+    share : float
+        Of the time for which it is on, in spells of some minutes.
+    polarised : bool
+        Whether all channels of a receiver have one signal, each by its own factor.
+    """
+
+    frequency: Positive
+    width: Positive = Field(le=1)
+    size: Positive
+    share: Positive = Field(default=1.0, le=1)
+    polarised: bool = False
+
+
 class NoiseModel(Section):
+    """White noise in V/m and A/m. The sizes of bursts and of electrodes' steps are over that."""
+
     electric: NonNegative = 5e-9
     magnetic: NonNegative = 2e-6
     red_corner: NonNegative = 0.05
     bursts_per_hour: NonNegative = Field(default=0.0, le=3600)
     burst_size: NonNegative = 100.0
+    steps_per_hour: NonNegative = Field(default=0.0, le=3600)
+    step_size: NonNegative = 100.0
+    peaks: list[PeakModel] = Field(default=[])
 
 
 class TowModel(Section):
@@ -196,4 +239,6 @@ class Scenario(Section):
         slowest = min(self.source.sample_rate, *(r.sample_rate for r in self.receivers))
         if self.source.highest_harmonic / self.source.period >= slowest / 2:
             raise ValueError(f"source.highest_harmonic is past the Nyquist of {slowest:g} Hz")
+        if self.logger.anti_alias and self.logger.anti_alias >= slowest / 2:
+            raise ValueError(f"logger.anti_alias is past the Nyquist of {slowest:g} Hz")
         return self

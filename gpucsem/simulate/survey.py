@@ -17,6 +17,7 @@ from gpucsem.data.water import Water
 from gpucsem.errors import SettingsError
 from gpucsem.location import Location, PathOrUrl
 from gpucsem.progress import report_progress
+from gpucsem.simulate.amplifier import Amplifier
 from gpucsem.simulate.antenna import AntennaField
 from gpucsem.simulate.noise import unit_noise
 from gpucsem.simulate.reservoir import ThinSheet
@@ -35,6 +36,7 @@ _LEAD_SECONDS = 30.37  # receivers start early, and between the transmitter's ti
 _FIX_SECONDS = 10.0
 _MOST_SAMPLES = 1e11
 _WANDER_LENGTH = 3700.0  # m
+_CONVERTER = 99  # which numbers its random stream, apart from those of the sensors
 
 
 @dataclass(frozen=True)
@@ -231,7 +233,9 @@ class Simulation:
             length = self.duration + 2 * _LEAD_SECONDS
             rate = receiver.sample_rate
             sizes = [len(block) for block in _blocks(length, rate)]
-            noises = unit_noise(noise, rate, sizes, [self.scenario.seed, number], column)
+            seed = [self.scenario.seed, number]
+            noises = unit_noise(noise, rate, sizes, seed, column)
+            amplifier = Amplifier(logger, limit, white, rate, [*seed, _CONVERTER, column])
             for times, values in zip(_blocks(length, rate), noises, strict=True):
                 values *= white
                 for track, start, stop, spline in splines:
@@ -239,8 +243,8 @@ class Simulation:
                     on = (since_start >= 0) & (since_start <= track.duration)
                     on &= (since_start >= start) & (since_start < stop)
                     values[on] += self._sum(spline(since_start[on]), since_start[on])
-                np.clip(values, -limit, limit, out=values)
-                yield np.clip(np.round(values / scale), -(2**31), 2**31 - 1).astype(np.int32)
+                recorded = np.round(amplifier(times, values) / scale)
+                yield np.clip(recorded, -(2**31), 2**31 - 1).astype(np.int32)
 
         channels: dict[str, tuple[Iterator, dict]] = {}
         for name in receiver.channels:
