@@ -75,6 +75,7 @@ def _describe(
             closest = _closest(gather, estimates, half_space)
             drawn.append(curves | {"tow": tow.name, "closest": closest})
     card.plots = {"gathers": drawn, "tows": len(passing), "bins": _bins(tree, name, estimate)}
+    card.plots["spectrum"] = _spectrum(tree, name)
     return card
 
 
@@ -155,4 +156,19 @@ def _bins(tree: xr.DataTree, name: str, estimate: ReceiverEstimate) -> dict[str,
         "offset": by_bin["offset"].values,
         "angle": angle_difference(by_bin.values, heading.used.value, 180),
         "estimates": angle_difference(by_field, heading.used.value, 180),
+    }
+
+
+def _spectrum(tree: xr.DataTree, name: str) -> dict[str, Any] | None:
+    """Return the noise of each channel, in the bands in which any was measured."""
+    if "noise" not in tree or name not in tree["noise"].to_dataset()["receiver"]:
+        return None
+    density = tree["noise"].to_dataset()["density"].sel(receiver=name)
+    density = density.dropna("band", how="all").dropna("channel", how="all")
+    if not density.size:
+        return None
+    return {
+        "band": np.log10(density["band"].values).round(3),
+        "channels": density["channel"].values.tolist(),
+        "packed": packed(in_millibels(density.values)),
     }

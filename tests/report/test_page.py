@@ -70,6 +70,7 @@ def test_a_clock_offset_shows_and_text_stays_text(show, tmp_path):
     still_late = f"Receiver {MARKUP}: a clock offset is still in the phases (+19°"
     assert still_late in page.locator("#attention").inner_text()
     assert "stack.method" in page.locator("#settings").inner_text()
+    assert "Noise of H, and the source's frequencies" in titles(page, 1)
     gather = page.evaluate(f"dataOf({late}).gathers[0]")
     beyond = np.subtract(gather["closest"]["phase"], gather["closest"]["model"])[1]
     assert beyond == pytest.approx(360 * 0.03 * np.array(gather["frequency"]), abs=0.5)

@@ -131,6 +131,21 @@ function periodPanel(parent, gather) {
   plot.legend([[peak("E", 0, "V/m"), E_COLOUR], [peak("H", 1, "A/m"), H_COLOUR], [current, "#5b6876"]]);
 }
 
+const AXIS_COLOURS = { x: "#1c2733", y: "#7d8a98", z: "#b08d57" };
+
+// The noise of one field's channels, with a line at each frequency of the source.
+function spectrumPanel(parent, spectrum, kind, view) {
+  const all = unpack(spectrum.packed), count = spectrum.band.length;
+  const levels = (c) => Array.from(all.subarray(c * count, (c + 1) * count), (v) => (v === MISSING ? NaN : v / 1e3));
+  const channels = spectrum.channels.map((name, c) => ({ name, levels: levels(c), colour: AXIS_COLOURS[name[1]] })).filter(({ name }) => name[0] === kind);
+  if (!channels.length) return;
+  const y = extent(channels.flatMap((own) => own.levels), 2, 0.14), yLabel = `${kind === "E" ? "V/m" : "A/m"} per √Hz`;
+  const plot = new Plot(parent, { title: `Noise of ${kind}, and the source's frequencies`, xLabel: "Frequency, Hz", yLabel, x: extent(spectrum.band, 1, 0.02), y, log: true, xLog: true, height: 250 });
+  for (const [hertz, colour] of view.colours) plot.line([Math.log10(hertz), Math.log10(hertz)], y, colour, 1.2);
+  for (const own of channels) plot.line(spectrum.band, own.levels, own.colour, 1.3);
+  plot.legend(channels.map((own) => [`— ${own.name}`, own.colour]));
+}
+
 function noiseTable(parent, components, lines) {
   const table = html(html(parent, "div", { class: "scroll" }), "table");
   const row = (tag, cells) => cells.reduce((tr, cell) => (html(tr, tag, {}, cell), tr), html(table, "tr"));
@@ -161,5 +176,9 @@ function drawGather(parent, data, gather, view) {
   binPanel(small, data.bins);
   zeroOffsetPanel(small, gather);
   periodPanel(small, gather);
+  if (data.spectrum) {
+    const spectra = html(parent, "div", { class: "row" });
+    for (const kind of "EH") spectrumPanel(spectra, data.spectrum, kind, view);
+  }
   noiseTable(parent, components, lines);
 }

@@ -95,9 +95,9 @@ const ruler = document.createElement("canvas").getContext("2d");
 ruler.font = `12px ${getComputedStyle(document.body).fontFamily}`;
 
 class Plot {
-  // With `log`, y values are decimal logarithms, and with `time` x values are Unix seconds.
+  // With `log`, y values are decimal logarithms, as x values are with `xLog`. With `time` they are Unix seconds.
   // `y` may run downward. `bar` is a colour scale, and a `bare` plot has no labels along x.
-  constructor(parent, { title, xLabel, yLabel, x, y, log, time, bare, bar, yStep, width = 590, height = 300 }) {
+  constructor(parent, { title, xLabel, yLabel, x, y, log, xLog, time, bare, bar, yStep, width = 590, height = 300 }) {
     this.svg = shape(parent, "svg", { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": title });
     const margins = [Plot.margins[0], bar ? Plot.barMargin : Plot.margins[1], Plot.margins[2], bare ? 6 : Plot.margins[3]];
     const [left, right, top, bottom] = (this.box = [margins[0], width - margins[1], margins[2], height - margins[3]]);
@@ -106,7 +106,8 @@ class Plot {
     this.y = (value) => bottom - ((value - y[0]) / (y[1] - y[0])) * (bottom - top);
     const label = (attributes, text) => shape(this.svg, "text", { "text-anchor": "middle", ...attributes }, text);
     let grid = "";
-    for (const [value, text] of time ? timeTicks(x, width / 90) : ticks(x, (right - left) / 62).map((own) => [own, short(own, 9)])) {
+    const plainTicks = ticks(x, (right - left) / 62, xLog ? 1 : undefined).map((own) => [own, short(xLog ? 10 ** own : own, 9)]);
+    for (const [value, text] of time ? timeTicks(x, width / 90) : plainTicks) {
       grid += `M${this.x(value)} ${top}V${bottom}`;
       if (!bare) label({ x: this.x(value), y: bottom + 15 }, text);
     }
