@@ -350,7 +350,7 @@ def _across_the_passage(series: _Series, n_blind: int) -> Iterator[ChannelChange
     turned = np.angle(ratio[0] / ratio[1]) / 2
     gained = np.log(ratio[0] * np.exp(-1j * turned))
     swing = np.abs(np.subtract(*at_offsets(1j * series.heading[near])).imag)
-    swing = np.abs(swing - 2 * np.pi * np.rint(swing / (2 * np.pi))).mean()
+    swing = np.abs(swing - 2 * np.pi * np.rint(swing / (2 * np.pi))).max()
     swerve = np.subtract(*at_offsets(series.aside[near] + 0j)).real / offsets
     swing += _BY_BEARING * np.abs(swerve).mean()
     times = series.time[near[[early[0], late[0]]]]

@@ -283,4 +283,4 @@ def test_sigma_is_honest_in_real_noise_after_rotation(tmp_path, field_data):
     ratio = np.sqrt(
         (tow["sigma"] ** 2).mean("source") / (abs(tow["field"]) ** 2 / 2).mean("source")
     )
-    assert ((ratio > 1 / 1.2) & (ratio < 1.2)).all()
+    assert (abs(ratio - 1) < 0.15).all()
