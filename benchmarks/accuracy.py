@@ -19,6 +19,12 @@ METHODS = {
     "first difference, median": {"spectra.method": "first-difference", "stack.method": "median"},
     "one 60 s FFT": None,
 }
+CASES = {
+    "250 samples a period": (4, {}),
+    "312.5, 30 bursts an hour": (5, {"bursts_per_hour": 30}),
+    "swell at 0.1 Hz": (4, {"peaks": [{"frequency": 0.1, "width": 0.01, "size": 10}]}),
+    "microseisms at 0.23 Hz": (4, {"peaks": [{"frequency": 0.23, "width": 0.02, "size": 0.4}]}),
+}
 
 
 def simulate(name: str, period: float, start: float, end: float, noise: dict, seed: int = 0) -> str:
@@ -62,10 +68,9 @@ def stacks(survey: str, settings: dict | None):
 def main() -> None:
     print("| Survey | Method | Noise / bound | `sigma` / true error | Bias, % |")
     print("|---|---|---|---|---|")
-    cases = (("250 samples a period", 4, 0), ("312.5, 30 bursts an hour", 5, 30))
-    for label, period, bursts in cases:
-        noise = {"electric": WHITE, "bursts_per_hour": bursts}
-        seeds = range(4 if bursts else 1)  # rare clusters of bursts dominate the RMS
+    for label, (period, added) in CASES.items():
+        noise = {"electric": WHITE} | added
+        seeds = range(4 if "bursts_per_hour" in added else 1)  # rare clusters dominate the RMS
         noisy = [simulate(f"noisy{seed}", period, 4e4, 10e4, noise, seed) for seed in seeds]
         clean = simulate("clean", period, -1500, 1500, {"electric": 0, "magnetic": 0})
         for name, settings in METHODS.items():

@@ -29,13 +29,14 @@ FUNCTIONS = {
     READING: ["SampleReader.read_into", "SampleReader.view", "StoredArray.read"],
     # These run on the device if there is one, as a kernel or through CuPy.
     ARRAY_WORK: [
-        *("period_sums", "triangles", "Screen.flags", "stack_in_memory", "level_windows"),
+        *("period_sums", "triangles", "Screen.flags", "stack_into", "level_windows"),
+        "prewhiten",
         *("seabed_admittance", "Sea.__init__", "Sea.spectra", "Sea.derivatives"),
         *("dipole_tables", "wire_response", "_Batch.reduce"),
     ],
     SCREENING: [
         *("screen_navigation", "screen_places", "check_current", "CheckedSurvey._check_receiver"),
-        *("PassageWatch.__init__", "PassageWatch.take", "PassageWatch.symptoms"),
+        *("passage_of", "find_symptoms", "Faults.of"),
         "Diagnosis.__init__",
     ],
     WRITING: ["write_block_chunk", "write_table", "Journal.save", "Output.commit"],
