@@ -36,7 +36,7 @@ _ALIVE, _DEAD, _SUDDEN = 8.0, 2.5, 4.0  # sigmas before and after, and times the
 
 # Nearer than `_steps` can look, the two sides of a passage are compared.
 _MIRRORED_REACH, _MIRRORED_SPAN, _MIRRORED_ASIDE = 2000.0, 500.0, 300.0  # m
-_LEAST_MIRRORED_GAIN, _LEAST_MIRRORED_TURN = 0.12, np.radians(4.0)
+_LEAST_MIRRORED_GAIN, _LEAST_MIRRORED_TURN = 0.12, np.radians(4.5)
 _BY_BEARING = 1.5  # how much more a field turns with the antenna's bearing than with its heading
 _MIRRORED_MISFIT = 0.15  # of a change, that it and the navigation's errors may leave unexplained
 
@@ -370,11 +370,17 @@ def _across_the_passage(series: _Series, n_blind: int) -> Iterator[ChannelChange
 
 
 def _constants(values: np.ndarray, terms: Sequence[np.ndarray]) -> tuple[np.ndarray, float]:
-    """Fit real multiples of some terms. Return the first two, and the RMS of what is left."""
+    """Fit real multiples of some terms. Return the first two, and the RMS of what is left.
+
+    `values` are over (field, frequency, offset). A constant is never taken as larger than those at
+    the outer offsets are, as it would then be an extrapolation of the other terms.
+    """
     design, target = np.reshape(terms, (len(terms), -1)).T, values.ravel()
     design, target = (np.concatenate([a.real, a.imag]) for a in (design, target))
     multiples = np.linalg.lstsq(design, target)[0]
-    return multiples[:2], float(np.sqrt(2 * np.mean((target - design @ multiples) ** 2)))
+    outer = values.real[..., values.shape[-1] // 2 :].mean(axis=(1, 2))
+    constants = np.clip(multiples[:2], np.minimum(outer, 0), np.maximum(outer, 0))
+    return constants, float(np.sqrt(2 * np.mean((target - design @ multiples) ** 2)))
 
 
 def change_findings(

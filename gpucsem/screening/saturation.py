@@ -142,10 +142,10 @@ def _joined(found: Sequence[Saturation]) -> Saturation:
 
 def _is_flagged(one: Saturation, gather: Gather) -> bool:
     """Tell whether it is a rail whose windows were dropped, as declared or exactly flat."""
-    time = gather.track.time
-    flags = gather.flags[(time >= one.start) & (time <= one.stop), 0]
-    is_clipped = flags[:, gather.components.index(one.channel)] & int(DataFlag.CLIPPED) > 0
-    return one.sign == "rail" and is_clipped.size > 0 and is_clipped.mean() > 0.5
+    track, column = gather.track, gather.components.index(one.channel)
+    clipped = track.time[gather.flags[:, 0, column] & int(DataFlag.CLIPPED) > 0]
+    misses = [np.abs(clipped - end).min(initial=np.inf) for end in (one.start, one.stop)]
+    return one.sign == "rail" and max(misses) < np.nanmax(track.duration)
 
 
 def _in_samples(peaks: Peaks, path: _Path, length: float) -> Iterator[Saturation]:
@@ -196,7 +196,12 @@ def _rail(excursion: np.ndarray, along: np.ndarray, offset: np.ndarray) -> float
 
 
 def _is_soft(share: np.ndarray) -> bool:
-    """Tell whether peaks, as shares of their rail, bend into it instead of meeting it."""
+    """Tell whether peaks, as shares of their rail, bend into it instead of meeting it.
+
+    Only the outer flanks count, as a field also dips gently between the electrodes.
+    """
+    first, last = np.flatnonzero(share >= 1)[[0, -1]]
+    share = np.concatenate([share[:first], share[last:]])
     knee, flank = ((share > 0.9) & (share < 0.995)).sum(), ((share > 0.5) & (share <= 0.9)).sum()
     return bool(knee > _SOFT_KNEE * flank + 2)
 
@@ -263,9 +268,6 @@ def saturation_finding(one: Saturation, receiver: str, tow: str, track: Track) -
     """Return what to say of it, with the span of the stacks that it touches."""
     unit = "V/(A m²)" if one.kind == "E" else "1/m²"
     reach = f"within {one.offset:.0f} m of the antenna on tow {tow}"
-    if one.sign == "known":
-        text = f"{one.channel} clips at {one.level:.0f} counts, {reach}. Those windows are dropped."
-        return Finding(NOTE, CHECK, about_receiver(receiver), text, tow=tow)
     text = {
         "rail": f"{one.channel} saturates at {one.level:.0f} counts",
         "soft": f"{one.channel} levels off at about {one.level:.3g} counts",
@@ -292,7 +294,8 @@ def saturation_findings(
     within the offset that the others have shown.
     """
     for tow, found in seen.items():
-        yield from (saturation_finding(one, receiver, tow, tracks[tow]) for one in found)
+        unknown = [one for one in found if one.sign != "known"]
+        yield from (saturation_finding(one, receiver, tow, tracks[tow]) for one in unknown)
     for kind in "EH":
         shown = [one for found in seen.values() for one in _of_kind(found, kind)]
         gradual = [one for one in shown if one.sign not in ("rail", "known")]
@@ -304,3 +307,16 @@ def saturation_findings(
             if np.isfinite(times).any() and not _of_kind(seen.get(tow, ()), kind):
                 also = replace(least, start=np.nanmin(times), stop=np.nanmax(times))
                 yield saturation_finding(also, receiver, tow, track)
+
+
+def known_rails_finding(seen: Mapping[str, Sequence[Saturation]]) -> Iterator[Finding]:
+    """Yield one note for all rails whose windows were dropped. `seen` is by receiver."""
+    rails = [(name, one) for name, found in seen.items() for one in found if one.sign == "known"]
+    if not rails:
+        return
+    names, levels = sorted({name for name, _ in rails}), [abs(one.level) for _, one in rails]
+    who = f"Receiver {names[0]} clips" if len(names) == 1 else f"{len(names)} receivers clip"
+    counts = " to ".join(dict.fromkeys(f"{level:.0f}" for level in (min(levels), max(levels))))
+    reach = max(one.offset for _, one in rails)
+    text = f"{who} at {counts} counts, up to {reach:.0f} m from the antenna. "
+    yield Finding(NOTE, CHECK, "", text + "Those windows are dropped.")

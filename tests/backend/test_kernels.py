@@ -112,7 +112,7 @@ def test_samples_go_up_once_as_stored_and_only_stacks_come_back(dtype, survey, t
     settings = {"input.exclude_receivers": ["B"]}
     tree = gpucsem.process(survey, tmp_path / "r", settings, backend="cupy", until="stack")
     _, n_stack, n_harmonic, n_channel = tree["tows/L1/field"].shape
-    assert stand_in.kernels == {"period_sums", "screening", "triangle", "stack"}
+    assert stand_in.kernels == {"period_sums", "screening", "triangle", "stack", "prewhitening"}
     assert {kind for kind, _ in stand_in.streamed} == {np.dtype(dtype)}
     n_sample = n_channel * (n_stack * 15 + 1) * 250
     assert sum(size for _, size in stand_in.streamed) == n_sample

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 from gpucsem.data.findings import Finding, about_receiver
@@ -13,6 +14,7 @@ from gpucsem.screening.saturation import (
     Peaks,
     Saturation,
     find_saturation,
+    known_rails_finding,
     saturation_finding,
     saturation_findings,
 )
@@ -34,7 +36,8 @@ class Faults:
         if screening.applies(saturation.CHECK, about_receiver(gather.receiver)):
             saturations = find_saturation(gather, peaks)
         for one in saturations:
-            saturation_finding(one, gather.receiver, gather.tow, gather.track).mark(gather)
+            if one.sign != "known":
+                saturation_finding(one, gather.receiver, gather.tow, gather.track).mark(gather)
         return cls(saturations, find_changes(gather))
 
     def records(self) -> list[Record]:
@@ -70,4 +73,7 @@ def fault_findings(
     for name, seen in saturated.items():
         own = {tow: track for (receiver, tow), track in tracks.items() if receiver == name}
         yield from saturation_findings(name, places[name], seen, own)
+    yield from known_rails_finding(
+        {name: list(chain(*seen.values())) for name, seen in saturated.items()}
+    )
     yield from change_findings({unit: found.changes for unit, found in faults.items()})
