@@ -222,10 +222,11 @@ class _Steps:
         cls, values: np.ndarray, error: np.ndarray, least_noise: float, period: float = 0.0
     ) -> "_Steps":
         """`values` and their `error` are over (quantity, frequency, stack)."""
+        values, error = values.astype(np.float32), error.astype(np.float32)  # which is quicker
         parts = _excess(np.where(error < _CLEAR, values, np.nan), period)
         noise = _STEP_NOISE * np.maximum(error[..., _BEFORE], error[..., _AFTER])
         is_known = np.isfinite(parts[1] + parts[0] + noise)
-        parts[:, ~is_known], noise[~is_known] = 0.0, 1.0
+        parts, noise = np.where(is_known, parts, 0), np.where(is_known, noise, 1)
         weight = is_known / (noise**2 + _LEAST_OF_FIELD**2)
         is_told = is_known.sum(axis=1) >= min(2, values.shape[1])
         is_told &= noise.min(axis=1) >= _STEP_NOISE * least_noise
@@ -315,10 +316,12 @@ def _across_the_passage(series: _Series, n_blind: int) -> Iterator[ChannelChange
     An error of position gives a difference that falls off with the offset, and geology one that
     varies with it and with the frequency, and has a phase. A change of the receiver is constant.
     """
-    step = np.median(np.abs(np.diff(series.along)))
-    blind = _NEAREST_LENGTHS * series.length + n_blind * step
-    if len(series.pairs) < 2 or series.offset.min() > _MIRRORED_ASIDE or step > _LONGEST_STEP:
+    if len(series.pairs) < 2 or series.offset.min() > _MIRRORED_ASIDE:
         return
+    step = np.median(np.abs(np.diff(series.along)))
+    if step > _LONGEST_STEP:
+        return
+    blind = _NEAREST_LENGTHS * series.length + n_blind * step
     near = np.flatnonzero((series.offset > blind) & (series.offset < _MIRRORED_REACH))
     x, y = (series.field[rows][..., near] for rows in np.array(series.pairs).T)
     noise = series.sigma[np.ravel(series.pairs)][..., near].reshape(2, 2, *x.shape[1:]).max(axis=1)

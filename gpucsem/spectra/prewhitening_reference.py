@@ -7,7 +7,6 @@ docs/theory.md has its equations. prewhitening.cu repeats the constants below.
 """
 
 import numpy as np
-from scipy.linalg import toeplitz
 
 from gpucsem.spectra.stack_reference import CLEAR_CURVATURE, OUTLIER, USED
 
@@ -76,7 +75,8 @@ def prewhiten_plainly(
     n_row = sum(len(rows) for rows, _ in groups)
     products = np.sum([_lag_products(*group) for group in groups], axis=0)
     reflections, innovation = _lattice(products, n_row)
-    covariance = innovation * toeplitz(autocovariance(reflections, size))
+    apart = np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
+    covariance = innovation * autocovariance(reflections, size)[apart]
     plain = covariance.mean()
     weighted = _fit(np.zeros(size), np.ones(size, bool), covariance, width)[1]
     misstated = np.mean(np.square(stated)) / plain

@@ -77,15 +77,20 @@ class Screen:
 
 @cpu_kernel
 def _period_flags(
-    total: float, health: Array, rails: Array, learnt: Array, detect_flat: int
+    total: float,
+    health: tuple[float, float, float, float],
+    rails: tuple[float, float],
+    learnt: tuple[float, float],
+    detect_flat: int,
 ) -> int:
+    """Takes tuples, as counting the references to a view of an array would cost most of its time."""
     if not math.isfinite(total):
         return _NOT_FINITE
-    low, high, top = health[LOW], health[HIGH], health[FLAT_TOP]
+    low, high, flat, top = health
     clipped = low <= rails[0] or high >= rails[1]
     if detect_flat:
         clipped = clipped or math.isfinite(top) or low == learnt[0] or high == learnt[1]
-        if 0 < health[FLAT] <= detect_flat and (not clipped or low == high or top == 0):
+        if 0 < flat <= detect_flat and (not clipped or low == high or top == 0):
             return _DEAD
     return _CLIPPED if clipped else 0
 
@@ -108,7 +113,7 @@ def _screen(
     bits = np.empty(size + overlap, np.int32)
     for series in range(len(sums)):
         begin, end, channel_health = recorded[series, 0], recorded[series, 1], health[series]
-        known, seen = rails[series], learnt[series]
+        known, seen = (rails[series, 0], rails[series, 1]), learnt[series]
         for start in range(0, n_window, size):
             stop = min(start + size, n_window)
             lower, upper = np.inf, -np.inf
@@ -122,8 +127,10 @@ def _screen(
             for k in range(start, stop + overlap):
                 bits[k - start] = _NOT_RECORDED
                 if begin <= k < end:
+                    low, high = channel_health[k, LOW], channel_health[k, HIGH]
+                    own = (low, high, channel_health[k, FLAT], channel_health[k, FLAT_TOP])
                     bits[k - start] = _period_flags(
-                        sums[series, k, 0, 0], channel_health[k], known, seen, detect_flat
+                        sums[series, k, 0, 0], own, known, (seen[0], seen[1]), detect_flat
                     )
             for w in range(start, stop):
                 joined = source_flags[w] | bits[w - start] | bits[w - start + overlap]
