@@ -74,7 +74,9 @@ def main() -> None:
         noisy = [simulate(f"noisy{seed}", period, 4e4, 10e4, noise, seed) for seed in seeds]
         clean = simulate("clean", period, -1500, 1500, {"electric": 0, "magnetic": 0})
         for name, settings in METHODS.items():
-            tow = xr.concat([stacks(survey, settings) for survey in noisy], "source")
+            tow = xr.concat(
+                [stacks(survey, settings) for survey in noisy], "source", data_vars="minimal"
+            )
             error = np.sqrt((np.abs(tow["field"].values) ** 2).mean(axis=0) / 2)
             bound = WHITE * np.sqrt(2 / (60 * RATE)) / (tow["current"].values[0] * LENGTH)
             stated = np.sqrt((tow["sigma"].values ** 2).mean(axis=0)) / error

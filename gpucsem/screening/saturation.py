@@ -191,8 +191,10 @@ def _rail(excursion: np.ndarray, along: np.ndarray, offset: np.ndarray) -> float
     ):
         return np.nan
     is_resolved = _RAIL_BAND * tolerance < top / 2 and np.ptp(along[on_rail]) > _SHORTEST_RAIL
+    if not is_resolved or on_rail.all():
+        return np.nan
     is_near = np.median(offset[on_rail]) < np.median(offset[~on_rail])
-    return float(np.median(excursion[on_rail])) if is_resolved and is_near else np.nan
+    return float(np.median(excursion[on_rail])) if is_near else np.nan
 
 
 def _is_soft(share: np.ndarray) -> bool:

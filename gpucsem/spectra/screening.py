@@ -83,7 +83,7 @@ def _period_flags(
     learnt: tuple[float, float],
     detect_flat: int,
 ) -> int:
-    """Takes tuples, as counting the references to a view of an array would cost most of its time."""
+    """Takes tuples, as counting references to views of arrays would cost most of its time."""
     if not math.isfinite(total):
         return _NOT_FINITE
     low, high, flat, top = health
