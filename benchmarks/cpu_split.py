@@ -39,7 +39,7 @@ FUNCTIONS = {
         *("passage_of", "find_symptoms", "Faults.of"),
         "Diagnosis.__init__",
     ],
-    WRITING: ["write_block_chunk", "write_table", "Journal.save", "Output.commit"],
+    WRITING: ["TowLayout.write", "write_table", "Journal.save", "Output.commit"],
 }
 _KIND = {name: kind for kind, names in FUNCTIONS.items() for name in names}
 

@@ -9,8 +9,9 @@ import re
 import tempfile
 import time
 import uuid
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
@@ -35,6 +36,7 @@ T = TypeVar("T")
 
 RETRY_DELAYS = (0.1, 0.3, 1.0, 3.0, 10.0)
 _REQUESTS = 32
+_PATTERN = re.compile(r"[\[*?]")
 _ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _VALIDATORS = ("ETag", "etag", "md5Hash", "CRC", "mtime", "created", "Last-Modified")
@@ -71,10 +73,28 @@ def _options(protocol: str) -> dict[str, Any]:
 
 def concurrently(action: Callable[[Any], T], items: Iterable[Any], at: "Location") -> list[T]:
     """Map over items, with many requests in flight if they go to remote storage."""
-    if at.is_local:
+    items = list(items)
+    if at.is_local or len(items) < 2:
         return list(map(action, items))
     with ThreadPoolExecutor(_REQUESTS) as pool:
         return list(pool.map(action, items))
+
+
+def ahead(action: Callable[[Any], T], items: Iterable[Any], depth: int) -> Iterator[T]:
+    """Map over items in order, with up to `depth` of the next ones under way on threads."""
+    if not depth:
+        yield from map(action, items)
+        return
+    pool, pending = ThreadPoolExecutor(depth), deque[Future]()
+    try:
+        for item in items:
+            pending.append(pool.submit(action, item))
+            if len(pending) > depth:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 class Location:
@@ -162,6 +182,11 @@ class Location:
     def is_private(self) -> bool:
         """Whether only this process can see it."""
         return "memory" in self.fs.protocol
+
+    @property
+    def reads_ahead(self) -> int:
+        """How many reads to have under way while the one before is worked on."""
+        return 0 if self.is_local else 4
 
     def confined(self, folders: Sequence[str]) -> "Location":
         """Return a copy that, like all derived from it, follows no link out of local folders."""
@@ -341,8 +366,30 @@ class Location:
         if self.is_local:
             self._attempt("delete", lambda: self.fs.rm(self.path, recursive=True))
             return
-        # One by one: fsspec would expand [ and * in a path.
-        concurrently(lambda name: (self / name).remove_file(), self.files(), self)
+        self.remove_files(self.files())
+
+    def remove_files(self, names: Iterable[str]) -> None:
+        """Delete files below this folder, in bulk where the storage can."""
+        files = [self / name for name in names]
+        # fsspec would expand [, * and ? in a list of paths.
+        singly = [file for file in files if self.is_local or _PATTERN.search(file.path)]
+        concurrently(Location.remove_file, singly, self)
+        paths = [file.path for file in files if not (self.is_local or _PATTERN.search(file.path))]
+        if paths and self._attempt("delete", lambda: self.fs.rm(paths) or True) is None:
+            concurrently(Location.remove_file, files, self)  # as it stopped at one that was gone
+
+    def copy_to(self, target: "Location") -> None:
+        """Copy this file if it is there. Within one object store, no data pass through here."""
+        if self.fs is target.fs and not self.is_local and not self.is_http:
+            target._attempt(
+                "write", lambda: self.fs.cp_file(self.path, target.path), absent_ok=False
+            )
+        elif (data := self.read()) is not None:
+            target.write(data)
+
+    def rename_to(self, target: "Location") -> None:
+        """Move a local file or folder in one step."""
+        target._attempt("write", lambda: os.replace(self.path, target.path), absent_ok=False)
 
     def _attempt(self, verb: str, action: Callable[[], T], absent_ok: bool = True) -> Any:
         if self._folders is not None and self.is_local:

@@ -4,7 +4,7 @@ import logging
 import pickle
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -103,10 +103,7 @@ class Cluster:
         """Yield each chain of units and what `task` returns for it, as they finish."""
         if not chains:
             return
-        # As a task of its own it is sent once, and survives the loss of any worker.
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
-            shared = self.client.submit(load_task, pickle.dumps(task), pure=False)
+        shared = self._shared(task)
         attempts: Counter[tuple] = Counter()
         running: dict[Any, tuple] = {}
         queue = distributed.as_completed(loop=self.client.loop)
@@ -141,6 +138,34 @@ class Cluster:
         finally:
             for future in (*running, shared):
                 future.release()
+
+    @contextmanager
+    def calling(self, task: Task) -> Iterator[Callable[..., dict[Unit, Done]]]:
+        """Lend a function that does what `task` does, on a worker. Many threads may call it."""
+        shared = self._shared(task)
+
+        def call(*units: Unit) -> dict[Unit, Done]:
+            future = self.client.submit(_on_worker, pickle.dumps(units), task=shared, pure=False)
+            try:
+                result, lines = future.result()
+            except (distributed.KilledWorker, distributed.CancelledError, OSError) as error:
+                raise _stopped(f"The cluster failed ({redact(str(error)):.200})") from None
+            finally:
+                future.release()
+            for level, line in lines:
+                log.log(level, "%s", line)
+            return result
+
+        try:
+            yield call
+        finally:
+            shared.release()
+
+    def _shared(self, task: Task) -> Any:
+        """As a task of its own it is sent once, and survives the loss of any worker."""
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self.client.submit(load_task, pickle.dumps(task), pure=False)
 
 
 def _stopped(cause: str) -> GpucsemError:

@@ -10,9 +10,9 @@ import pickle
 import queue
 import subprocess
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import fsspec
@@ -95,10 +95,7 @@ class ProcessPool:
         try:
             futures = {threads.submit(self._do, pickled, chain): chain for chain in chains}
             for future in as_completed(futures):
-                done, lines = future.result()
-                for level, line in lines:
-                    log.log(level, "%s", line)
-                yield futures[future], done
+                yield futures[future], future.result()
         except BaseException:
             threads.shutdown(wait=False, cancel_futures=True)
             self.close()
@@ -106,7 +103,13 @@ class ProcessPool:
         finally:
             threads.shutdown()
 
-    def _do(self, task: bytes, units: Sequence[Unit]) -> Any:
+    @contextmanager
+    def calling(self, task: Task) -> Iterator[Callable[..., dict[Unit, Done]]]:
+        """Lend a function that does what `task` does, on a worker. Many threads may call it."""
+        pickled = pickle.dumps(task)
+        yield lambda *units: self._do(pickled, units)
+
+    def _do(self, task: bytes, units: Sequence[Unit]) -> dict[Unit, Done]:
         worker = self.idle.get()
         try:
             for _ in range(_ATTEMPTS):
@@ -120,7 +123,10 @@ class ProcessPool:
                     continue
                 if isinstance(answer, BaseException):
                     raise answer
-                return answer
+                done, lines = answer
+                for level, line in lines:
+                    log.log(level, "%s", line)
+                return done
             raise GpucsemError(stopped("Processes keep dying, perhaps for lack of memory"))
         finally:
             self.idle.put(worker)

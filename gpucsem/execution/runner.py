@@ -4,7 +4,7 @@ import logging
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -15,9 +15,9 @@ from threadpoolctl import threadpool_limits
 from gpucsem.backend import select_backend
 from gpucsem.config import Settings
 from gpucsem.errors import InputError, SettingsError, StorageError, UnreachableError
-from gpucsem.execution.tasks import Chain, Done, Task, Unit
-from gpucsem.location import Location
-from gpucsem.progress import report_progress
+from gpucsem.execution.tasks import Call, Chain, Done, Task, Unit
+from gpucsem.location import Location, ahead, concurrently
+from gpucsem.progress import FEW_UNITS, report_progress
 from gpucsem.store.journal import Journal, Outcome
 
 if TYPE_CHECKING:
@@ -80,10 +80,10 @@ class Runner:
         self._places: Sequence[Location] = ()
 
     @contextmanager
-    def started(self, journal: Journal, *inputs: Location) -> Iterator[None]:
+    def started(self, journal: Journal | None, *inputs: Location) -> Iterator[None]:
         """Record units in a journal, and start or join the cluster that the settings name."""
-        self.journal = journal
-        self._places = (journal.folder, *inputs)
+        self.journal = journal or self.journal
+        self._places = (journal.folder, *inputs) if journal else inputs
         options = self.options
         apart = options.workers or options.scheduler or (options.processes or 1) > 1
         if apart and any(place.is_private for place in self._places):
@@ -151,13 +151,36 @@ class Runner:
         verb: str,
         function: Callable[[Sequence[Unit]], Iterator[tuple[Unit, Outcome]]],
         chains: Sequence[Sequence[Unit]],
-        label: str,
+        label: str | Callable[..., str],
     ) -> dict[Unit, Done]:
         """Do what `run` does, for chains of units that are cheaper together than apart.
 
-        `function` takes a chain's unfinished units, and yields each with its outcome.
+        `function` takes a chain's unfinished units, and yields each with its outcome. Those of an
+        earlier run are returned too.
         """
-        return self._run(Chain(verb, function, self.journal), chains, label)
+        done = self._run(Chain(verb, function, self.journal), chains, label)
+        earlier = [unit for chain in chains for unit in chain if unit not in done]
+        if earlier:
+            found = concurrently(lambda u: self.outcome(verb, *u), earlier, self.journal.folder)
+            done |= dict(zip(earlier, map(Done.of, found), strict=True))
+        return {unit: done[unit] for chain in chains for unit in chain}
+
+    def map(
+        self, function: Callable[[Any], T], items: Sequence[Any], verb: str = ""
+    ) -> Iterator[T]:
+        """Yield a function's values in order, and hold few of them. Nothing is recorded.
+
+        The function, the items and the values must pickle. With a `verb`, progress is told.
+        """
+        task = Call(verb, function, _ScratchJournal())
+        depth = 0 if self.width == 1 or len(items) < 2 else self.width + self.width // 2
+        with self.cluster.calling(task) if self.cluster else nullcontext(task) as call:
+            outcomes = ahead(call, [(item,) for item in items], depth)
+            with closing(outcomes):  # type: ignore[type-var]
+                for count, done in enumerate(outcomes, 1):
+                    if verb and len(items) > FEW_UNITS:
+                        report_progress(verb, "a part", count, len(items))
+                    yield done[()].value
 
     def _run(
         self,
@@ -218,6 +241,9 @@ class _ScratchJournal(Journal):
 
     def has(self, entry: str) -> bool:
         return False
+
+    def among(self, entries: Sequence[str]) -> set[str]:
+        return set()
 
     def save(self, entry: str, outcome: Outcome) -> None:
         self.outcomes[entry] = outcome

@@ -4,7 +4,8 @@ import logging
 import pickle
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,20 +22,18 @@ Lines = list[tuple[int, str]]
 
 @dataclass(frozen=True)
 class Done:
-    """What the command hears of a unit: the cause of its failure, two lists, and packed records."""
+    """What the command hears of a unit: the cause of its failure, and packed records.
+
+    `value` is what a `Call` has returned.
+    """
 
     failure: str = ""
-    counts: Sequence[int] = field(default=())
-    remarks: Sequence[float] = field(default=())
     packed: bytes = b""
+    value: Any = None
 
     @classmethod
     def of(cls, outcome: Outcome) -> "Done":
-        lists = (list(outcome.get(key, ())) for key in ("counts", "remarks"))
-        counts, remarks = lists
-        return cls(
-            str(outcome.get("failure", "")), counts, remarks, bytes(outcome.get("packed", b""))
-        )
+        return cls(str(outcome.get("failure", "")), bytes(outcome.get("packed", b"")))
 
     @property
     def records(self) -> list[dict[str, Any]]:
@@ -50,24 +49,19 @@ class Task:
     journal: Journal
 
     def __call__(self, *units: Unit) -> dict[Unit, Done]:
-        done = dict.fromkeys(units, Done())
         # A cluster repeats the units of a worker that it has lost.
-        left = [
-            unit for unit in units if not self.journal.has(self.journal.entry(self.verb, *unit))
-        ]
-        try:
+        recorded = self.journal.among([self.journal.entry(self.verb, *unit) for unit in units])
+        left = [unit for unit in units if self.journal.entry(self.verb, *unit) not in recorded]
+        done = {
+            unit: Done.of(self.journal.load(self.journal.entry(self.verb, *unit)))
+            for unit in units
+            if unit not in left
+        }
+        with _naming_machine_faults():
             for unit, outcome in self._outcomes(left):
                 self.journal.check()
                 self.journal.save(self.journal.entry(self.verb, *unit), outcome)
                 done[unit] = Done.of(outcome)
-        except MemoryError as error:  # CuPy's is one too
-            raise GpucsemError(
-                f"Out of memory ({error}). Run the command again with a lower run.threads."
-            ) from None
-        except (OSError, RuntimeError) as error:
-            if not is_machine_fault(error):
-                raise
-            raise UnreachableError(stopped(f"This machine failed ({error!r})")) from None
         return done
 
     def _outcomes(self, units: Sequence[Unit]) -> Iterator[tuple[Unit, Outcome]]:
@@ -79,6 +73,29 @@ class Chain(Task):
 
     def _outcomes(self, units: Sequence[Unit]) -> Iterator[tuple[Unit, Outcome]]:
         return self.function(units) if units else iter(())
+
+
+class Call(Task):
+    """A task that records nothing. It takes one unit, which holds `function`'s argument."""
+
+    def __call__(self, *units: Unit) -> dict[Unit, Done]:
+        ((item,),) = units
+        with _naming_machine_faults():
+            return {(): Done(value=self.function(item))}
+
+
+@contextmanager
+def _naming_machine_faults() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError as error:  # CuPy's is one too
+        raise GpucsemError(
+            f"Out of memory ({error}). Run the command again with a lower run.threads."
+        ) from None
+    except (OSError, RuntimeError) as error:
+        if not is_machine_fault(error):
+            raise
+        raise UnreachableError(stopped(f"This machine failed ({error!r})")) from None
 
 
 def load_task(pickled: bytes) -> Task:

@@ -4,9 +4,6 @@ zarr-python takes some milliseconds for each array, and a table has a hundred. S
 are read without it, which is five times as quick, and xarray only decodes them.
 """
 
-from functools import cached_property
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from xarray.backends import BackendArray
@@ -65,15 +62,16 @@ class _LazyArray(BackendArray):
         self.array, self.shape = array, tuple(array.shape)
         self.dtype = np.dtype(array.metadata["data_type"])
 
-    @cached_property
-    def by_zarr(self) -> Any:
-        from gpucsem.store.zarr_store import as_zarr_array
-
-        return as_zarr_array(self.array.node, self.array.metadata)
-
     def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
         support = indexing.IndexingSupport.OUTER
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
 
     def _read(self, key: tuple) -> np.ndarray:
-        return np.asarray(self.by_zarr.oindex[key])
+        rows, *others = (np.arange(size)[part] for size, part in zip(self.shape, key, strict=True))
+        spans = [slice(at.min(), at.max() + 1) if at.size else slice(0, 0) for at in others]
+        values = self.array.read(np.atleast_1d(rows).tolist(), spans)
+        for axis in reversed(range(len(others))):  # from the last, as an integer drops its axis
+            within = others[axis] - spans[axis].start
+            if not np.array_equal(within, np.arange(values.shape[axis + 1])):
+                values = values.take(within, axis + 1)
+        return np.asarray(values if rows.ndim else values[0])

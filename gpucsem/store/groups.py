@@ -57,6 +57,18 @@ class Group:
     def block_shape(self) -> tuple[int, int, int]:
         return self["time"].shape[-1], len(self["frequency"]), len(self["component"])
 
+    @property
+    def stored_rows(self) -> np.ndarray:
+        """Which receivers may have data. The others read as missing, with the flag `absent_as`."""
+        rows = self.large["field"].stored_rows if isinstance(self.large, dict) else None
+        return np.ones(len(self["receiver"]), bool) if rows is None else rows
+
+    @property
+    def absent_as(self) -> DataFlag:
+        if self.stored_rows.all() or not isinstance(self.large, dict) or "flags" not in self.large:
+            return DataFlag.NOT_RECORDED
+        return DataFlag(self.large["flags"].metadata["fill_value"])
+
     def read_blocks(
         self, rows: Sequence[int], label: str, names: Sequence[str] | None = None
     ) -> list[dict[str, np.ndarray]]:
@@ -65,8 +77,12 @@ class Group:
             return [results.read_arrays(self.large.isel(receiver=row), label) for row in rows]
         whole = results.empty_block((len(rows), *self.block_shape), DataFlag(0))
         with results.naming_damage(label):
-            for name in whole.keys() & self.large.keys() & set(names or whole):
-                whole[name][...] = self.large[name].read(rows)
+            arrays = {k: v for k, v in self.large.items() if k in whole and k in (names or whole)}
+            read = concurrently(
+                lambda array: array.read(rows), arrays.values(), self.large["field"].node
+            )
+            for name, values in zip(arrays, read, strict=True):
+                whole[name] = values.astype(whole[name].dtype, copy=False)
         results.flag_missing(whole)
         return [{name: array[n] for name, array in whole.items()} for n in range(len(rows))]
 

@@ -7,12 +7,13 @@ import math
 import zipfile
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from gpucsem.errors import StorageError
-from gpucsem.location import Location
+from gpucsem.location import Location, concurrently
 
 Outcome = Mapping[str, Any]
 """Named arrays. One with the key "failure" is kept, but its unit does not count as finished."""
@@ -24,6 +25,12 @@ def pack(records: Sequence[Mapping[str, Any]]) -> np.ndarray:
     layout = [{k: (a.dtype.str, a.shape) for k, a in record.items()} for record in arrays]
     parts = [array.tobytes() for record in arrays for array in record.values()]
     return np.frombuffer(b"".join([json.dumps(layout).encode(), b"\n", *parts]), np.uint8)
+
+
+def outcome_of(records: Sequence[Mapping[str, Any]]) -> Outcome:
+    """Return that of a unit with a record for each receiver. It fails if one has a `failure`."""
+    causes = [record["failure"] for record in records if record["failure"]]
+    return {"packed": pack(records), **({"failure": causes[0]} if causes else {})}
 
 
 def unpack(packed: np.ndarray) -> list[dict[str, Any]]:
@@ -68,6 +75,10 @@ class Journal:
 
     def has(self, entry: str) -> bool:
         return (self.folder / entry).read(0, 1) is not None
+
+    def among(self, entries: Sequence[str]) -> set[str]:
+        """Return those of some entries that it has."""
+        return set(compress(entries, concurrently(self.has, entries, self.folder)))
 
     def save(self, entry: str, outcome: Outcome) -> None:
         """Record an outcome, after all else that its unit writes."""

@@ -6,14 +6,13 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import google_crc32c
 import numpy as np
 from numcodecs import Blosc, VLenUTF8, blosc
 
 from gpucsem.data.findings import WARNING, Finding
 from gpucsem.errors import InputError, StorageError
 from gpucsem.location import Location, concurrently, is_litter
-from gpucsem.store import zarr_v2
+from gpucsem.store import shards, zarr_v2
 
 blosc.use_threads = False  # as Zarr sets it; its threads would also order blocks by chance
 
@@ -140,25 +139,23 @@ def write_group(node: Location, attributes: Mapping[str, Any] | None = None) -> 
     (node / "zarr.json").write(json.dumps(metadata, indent=2).encode())
 
 
-def consolidate(root: Location, attributes: Mapping[str, Any] | None = None) -> None:
-    """Gather all metadata in the root, which spares xarray a warning and many requests.
-
-    New `attributes` go into the same write. Files that killed runs left half written are deleted.
-    """
-    metadata = read_metadata(root) or {}
-    names = [name for name in root.files() if not name.startswith(".") or "/" not in name]
+def metadata_below(root: Location, names: Iterable[str]) -> dict[str, Any]:
+    """Return by path the metadata among some of a store's files, and delete any half-written."""
+    folders = []
     for name in names:
         if name.endswith(".partial"):
             (root / name).remove_file()
-    folders = [name.removesuffix("/zarr.json") for name in names if name.endswith("/zarr.json")]
+        elif name.endswith("/zarr.json"):
+            folders.append(name.removesuffix("/zarr.json"))
     found = concurrently(lambda folder: read_metadata(root / folder), folders, root)
-    metadata["attributes"] = dict(attributes or metadata["attributes"])
-    metadata["consolidated_metadata"] = {
-        "kind": "inline",
-        "must_understand": False,
-        "metadata": dict(zip(folders, found, strict=True)),
-    }
-    (root / "zarr.json").write(json.dumps(metadata).encode())
+    return dict(zip(folders, found, strict=True))
+
+
+def write_root(root: Location, attributes: Mapping[str, Any], nodes: Mapping[str, Any]) -> None:
+    """Write a root with all `nodes`' metadata, which spares xarray a warning and many requests."""
+    listed = {"kind": "inline", "must_understand": False, "metadata": dict(sorted(nodes.items()))}
+    metadata = {"attributes": dict(attributes), "zarr_format": 3, "node_type": "group"}
+    (root / "zarr.json").write(json.dumps(metadata | {"consolidated_metadata": listed}).encode())
 
 
 def _impossible_value(dtype: np.dtype) -> Any:
@@ -171,6 +168,19 @@ def stores_every_chunk(metadata: dict[str, Any]) -> bool:
     # The attribute alone is not enough: other programs copy it into arrays of their own.
     fills = ("Infinity", ["Infinity", "Infinity"], "/", 2**16 - 1, 2**31 - 1, 2**32 - 1, 2**63 - 1)
     return "all_chunks_stored" in metadata["attributes"] and metadata.get("fill_value") in fills
+
+
+def must_hold(metadata: dict[str, Any], first_index: int) -> bool:
+    """Tell whether an absent file of an array is lost data, from its index along the first axis."""
+    is_stored = shards.stored_rows(metadata)
+    if is_stored is None:
+        return stores_every_chunk(metadata)
+    step = metadata["chunk_grid"]["configuration"]["chunk_shape"][0]
+    return bool(is_stored[first_index * step : (first_index + 1) * step].any())
+
+
+def lost_chunk(file: Location) -> StorageError:
+    return StorageError(f"The chunk {file} is lost. Restore it from a copy.")
 
 
 def _describe_type(dtype: np.dtype) -> dict[str, Any]:
@@ -203,9 +213,25 @@ def define_array(
     It takes one write and deletes nothing, so that doing it twice is harmless. The `separator`
     "." keeps all chunks in one folder, which is far quicker to delete than a tree of them.
     """
+    metadata = array_metadata(dimensions, dtype, chunks, attributes, separator)
+    write_metadata(node, metadata)
+    return metadata
+
+
+def write_metadata(node: Location, metadata: Mapping[str, Any]) -> None:
+    (node / "zarr.json").write(json.dumps(metadata).encode())
+
+
+def array_metadata(
+    dimensions: Mapping[str, int],
+    dtype: Any,
+    chunks: tuple[int, ...] | None,
+    attributes: Mapping[str, Any] | None,
+    separator: str,
+) -> dict[str, Any]:
     shape = [int(size) for size in dimensions.values()]
     chunk_shape = [max(1, int(n)) for n in chunks or shape]
-    metadata = {
+    return {
         "zarr_format": 3,
         "node_type": "array",
         "shape": shape,
@@ -215,8 +241,6 @@ def define_array(
         **_describe_type(np.dtype(dtype)),
         "attributes": {**(attributes or {}), "all_chunks_stored": True},
     }
-    (node / "zarr.json").write(json.dumps(metadata).encode())
-    return metadata
 
 
 def create_array(
@@ -252,6 +276,11 @@ def write_chunk(
     separator: str = "/",
 ) -> None:
     """Store one chunk, of this shape, of an array from `define_array`. It takes one request."""
+    (node / separator.join(["c", *map(str, index)])).write(encoded(values, shape))
+
+
+def encoded(values: np.ndarray, shape: tuple[int, ...]) -> bytes:
+    """Return a chunk of this shape, which begins with these values."""
     if values.dtype.kind == "T":
         whole = VLenUTF8().encode(values.astype(object).ravel())
     elif values.shape == shape:
@@ -259,9 +288,7 @@ def write_chunk(
     else:
         whole = np.full(shape, _impossible_value(values.dtype), values.dtype.newbyteorder("<"))
         whole[tuple(map(slice, values.shape))] = values
-    data = Blosc("lz4", 5, Blosc.SHUFFLE).encode(whole)
-    checksum = google_crc32c.value(data).to_bytes(4, "little")
-    (node / separator.join(["c", *map(str, index)])).write(data + checksum)
+    return shards.with_checksum(Blosc("lz4", 5, Blosc.SHUFFLE).encode(whole))
 
 
 def open_array(node: Location, metadata: dict[str, Any] | None = None) -> Any:

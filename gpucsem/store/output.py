@@ -2,13 +2,15 @@
 
 Files in `.work` say what may be trusted. Each is written after what it vouches for, and deleted
 before it: `job` names the input and settings, `state` what the journal's entries rest on, and
-`replacing` says that a complete replacement is being copied into place.
+`replacing` says that a complete replacement is being put into place, and what stays beside it.
 """
 
+import json
 import logging
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from gpucsem.errors import BackendError, InputError
@@ -21,6 +23,10 @@ from gpucsem.version import __version__
 log = logging.getLogger(__name__)
 
 _WORK = ".work"
+_FILES_A_UNIT = 256
+
+Spread = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
+"""Maps a function that pickles over items, wherever there are cores for it."""
 
 
 class Output:
@@ -98,16 +104,33 @@ class Output:
             (self.work / "state").write(wanted.encode())
         self.journal = Journal.claim(self.work / "journal", self.work / "run", run)
 
-    def commit(self, kind: str, attributes: Mapping[str, Any]) -> None:
-        """Declare the store finished, and put it in the earlier one's place."""
+    def commit(
+        self,
+        kind: str,
+        attributes: Mapping[str, Any],
+        spread: Spread = map,
+        kept: Sequence[str] = (),
+    ) -> None:
+        """Declare the store finished, and put it in the earlier one's place.
+
+        The groups that are `kept` of that one stay where they are, with only their attributes new.
+        """
         self.journal.check()
         self.is_fresh = False
         identity = {"gpucsem_format": kind, "format_version": nodes.FORMAT_VERSION}
         identity["gpucsem_version"] = __version__
-        nodes.consolidate(self.build, {**attributes, **identity})
+        of_earlier = [f"{group}/{name}" for group in kept for name in (self.root / group).files()]
+        own = [name for name in self.build.files() if not name.startswith(".") or "/" not in name]
+        described: dict[str, Any] = {}
+        for store, names in ((self.root, of_earlier), (self.build, own)):
+            names = [name for name in names if name.endswith(("/zarr.json", ".partial"))]
+            for found in spread(partial(nodes.metadata_below, store), _batches(names)):
+                described |= found
+        nodes.write_root(self.build, {**attributes, **identity}, described)
         if self.earlier:
-            (self.work / "replacing").write(b"")
-            self._finish_replacing()
+            plan = {"new": self.build.children(), "kept": list(kept)}
+            (self.work / "replacing").write(json.dumps(plan).encode())
+            self._finish_replacing(spread)
         else:
             self._drop_work()
 
@@ -124,27 +147,48 @@ class Output:
             (self.work / name).remove_file()
         self.work.remove()
 
-    def _finish_replacing(self) -> bool:
-        # Copying can be repeated after a crash, which moving cannot.
-        if (self.work / "replacing").read() is None:
+    def _finish_replacing(self, spread: Spread = map) -> bool:
+        """Put a complete replacement in place. After a crash, this can be done again."""
+        written = (self.work / "replacing").read()
+        if written is None:
             return False
-        source = self.work / "replacement"
-
-        def copy(name: str) -> None:
-            (self.root / name).write((source / name).read() or b"")
-
-        self._clear(self.root)
-        concurrently(copy, source.files().keys() - {"zarr.json"}, self.root)
-        copy("zarr.json")
+        root, source = self.root, self.work / "replacement"
+        plan = json.loads(written) if written else {"new": source.children(), "kept": []}
+        moving = [name for name in plan["new"] if name not in ("zarr.json", *plan["kept"])]
+        if root.is_local:
+            left = [name for name in moving if (source / name).exists()]
+            self._clear(root, [*plan["kept"], *(set(moving) - set(left))])
+            for name in left:
+                (source / name).rename_to(root / name)
+        else:
+            self._clear(root, plan["kept"])
+            names = [name for name in source.files() if name.partition("/")[0] in moving]
+            copy_files(source, root, names, spread)
+        for name in [*(f"{group}/zarr.json" for group in plan["kept"]), "zarr.json"]:
+            (source / name).copy_to(root / name)
         self._drop_work()
         return True
 
     @staticmethod
-    def _clear(store: Location) -> None:
+    def _clear(store: Location, kept: Sequence[str] = ()) -> None:
         nodes.write_group(store, {"gpucsem_format": nodes.UNFINISHED})
         for name in store.children():
-            if name not in (_WORK, LEASES, "zarr.json"):
+            if name not in (_WORK, LEASES, "zarr.json", *kept):
                 (store / name).remove()
+
+
+def copy_files(source: Location, target: Location, names: Sequence[str], spread: Spread) -> None:
+    for _ in spread(partial(_copy, source, target), _batches(names)):
+        pass
+
+
+def _copy(source: Location, target: Location, names: Sequence[str]) -> None:
+    remote = source if target.is_local else target
+    concurrently(lambda name: (source / name).copy_to(target / name), names, remote)
+
+
+def _batches(names: Sequence[str]) -> list[Sequence[str]]:
+    return [names[start : start + _FILES_A_UNIT] for start in range(0, len(names), _FILES_A_UNIT)]
 
 
 def refuse_overlap(out: Location, source: Location) -> None:

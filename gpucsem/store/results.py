@@ -8,7 +8,7 @@ import numpy as np
 
 from gpucsem.data.descriptions import attributes_of
 from gpucsem.data.findings import stored_findings
-from gpucsem.data.gather import ARRAYS, missing_arrays
+from gpucsem.data.gather import missing_arrays
 from gpucsem.errors import GpucsemError, InputError, UnreachableError, read_failure
 from gpucsem.flags import DataFlag, ReceiverFlag, flag_attributes
 from gpucsem.location import Location, PathOrUrl, concurrently
@@ -34,8 +34,6 @@ MUTED_FIELD = "muted_field"
 """The array that keeps what a mute of components took out of `field`, for its partner's error."""
 Variables = Mapping[str, tuple[Sequence[str], Any]]
 
-_TYPES = {name: dtype for name, (dtype, _) in ARRAYS.items()} | {MUTED_FIELD: np.complex128}
-_MOST_SOURCES = 1440
 _SLAB_BYTES = 2**26  # one chunk of every receiver, which is what work across receivers reads
 
 
@@ -63,26 +61,6 @@ def write_table(node: Location, variables: Variables, attributes: Mapping[str, A
     concurrently(write, variables, node)
 
 
-def create_tow(
-    root: Location,
-    name: str,
-    variables: Variables,
-    attributes: Mapping[str, Any],
-    separator: str = "/",
-    has_muted_field: bool = False,
-) -> None:
-    """Store a tow's coordinates, and create the arrays that `write_block` fills."""
-    node, sizes = _create_tow_table(root, name, variables, attributes)
-    sources = chunk_sources(tuple(sizes.values()))
-    for key in [*ARRAYS, MUTED_FIELD] if has_muted_field else ARRAYS:
-        _create_data_array(node / key, sizes, _TYPES[key], 1, sources, separator)
-
-
-def chunk_sources(shape: tuple[int, ...]) -> int:
-    """Return how many sources a chunk of one receiver holds."""
-    return min(slab_sources(shape), _MOST_SOURCES)
-
-
 def slab_sources(shape: tuple[int, ...]) -> int:
     """Return how many sources of an array of this shape to hold in memory, for all receivers."""
     n_receiver, n_source, n_frequency, n_component = shape
@@ -91,9 +69,10 @@ def slab_sources(shape: tuple[int, ...]) -> int:
     )
 
 
-def _create_tow_table(
+def create_tow_table(
     root: Location, name: str, variables: Variables, attributes: Mapping[str, Any]
 ) -> tuple[Location, dict[str, int]]:
+    """Store a tow's small arrays. Return its node, and the sizes of its large ones."""
     node = root / "tows" / nodes.check_id(name, "tow")
     nodes.write_group(root / "tows")
     write_table(node, variables, attributes)
@@ -101,19 +80,9 @@ def _create_tow_table(
     return node, {key: np.shape(values)[-1] for key, values in labels.items()}
 
 
-def _create_data_array(
-    node: Location,
-    sizes: dict[str, int],
-    dtype: Any,
-    receivers: int,
-    sources: int,
-    separator: str = "/",
-) -> None:
-    described: dict[str, Any] = attributes_of(node.name)
-    if node.name == "flags":
-        described |= flag_attributes(DataFlag)
-    chunks = (receivers, sources, sizes["frequency"], sizes["component"])
-    nodes.define_array(node, sizes, dtype, chunks, described, separator)
+def data_attributes(name: str) -> dict[str, Any]:
+    """Return those of one of a tow's large arrays."""
+    return attributes_of(name) | (flag_attributes(DataFlag) if name == "flags" else {})
 
 
 def write_tow_in_slabs(
@@ -143,11 +112,12 @@ def create_slabbed_tow(
     sources: int,
 ) -> None:
     """Store a tow's coordinates, and create arrays that `write_slab` fills, `sources` at a time."""
-    node, sizes = _create_tow_table(root, name, variables, attributes)
+    node, sizes = create_tow_table(root, name, variables, attributes)
     per_receiver = sources * sizes["frequency"] * sizes["component"]
     for key, dtype in types.items():
         receivers = max(1, 2**21 // (per_receiver * np.dtype(dtype).itemsize))
-        _create_data_array(node / key, sizes, dtype, min(sizes["receiver"], receivers), sources)
+        chunks = min(sizes["receiver"], receivers), sources, sizes["frequency"], sizes["component"]
+        nodes.define_array(node / key, sizes, dtype, chunks, data_attributes(key))
 
 
 def write_slab(root: Location, tow: str, start: int, slab: Mapping[str, np.ndarray]) -> None:
@@ -181,44 +151,6 @@ def selected(variables: Variables, kept: Mapping[str, np.ndarray]) -> dict[str, 
     return chosen
 
 
-def write_block(
-    root: Location,
-    tow: str,
-    row: int,
-    block: Mapping[str, np.ndarray],
-    sources: int | None = None,
-    separator: str = "/",
-) -> None:
-    """Store one receiver's arrays on one tow. No two receivers share a chunk.
-
-    `sources` is the tow's `chunk_sources`, and is looked up if not given.
-    """
-    if sources is None:
-        sources = int(nodes.open_array(root / "tows" / tow / "field").chunks[1])
-    for number, start in enumerate(range(0, len(next(iter(block.values()))), sources)):
-        part = {name: array[start : start + sources] for name, array in block.items()}
-        write_block_chunk(root, tow, row, number, sources, part, separator)
-
-
-def write_block_chunk(
-    root: Location,
-    tow: str,
-    row: int,
-    number: int,
-    sources: int,
-    block: Mapping[str, np.ndarray],
-    separator: str = "/",
-) -> None:
-    """Store one of the parts of `chunk_sources` sources that make up a receiver's block."""
-
-    def write(name: str) -> None:
-        values = block[name].astype(_TYPES[name], copy=False)[None]
-        shape = (1, sources, *values.shape[2:])
-        nodes.write_chunk(root / "tows" / tow / name, (row, number, 0, 0), values, shape, separator)
-
-    concurrently(write, block, root)
-
-
 def passed_on(attributes: Mapping[str, Any], step: str) -> dict[str, Any]:
     """Return the root attributes for a store that `step` makes from one with these."""
     keys = ("name", "crs", *WATER_KEYS, "survey", "settings", "screening_skip")
@@ -231,12 +163,13 @@ class Results:
     """A results store, whichever program wrote it.
 
     `unreadable` has the cause for each receiver that was, and `overruled` the checks that are.
+    `attributes` stand in for the root's, which are about to be replaced.
     """
 
-    def __init__(self, url: PathOrUrl) -> None:
+    def __init__(self, url: PathOrUrl, attributes: Mapping[str, Any] | None = None) -> None:
         self.root = store_root(url)
         self.state = StoreState.read(self.root, "results")
-        self.attributes = self.state.attributes
+        self.attributes = attributes or self.state.attributes
         conductivity = self.attributes.get("water_conductivity")
         if not isinstance(conductivity, int | float) or not conductivity > 0:
             raise InputError(f"{self.root} needs the attribute water_conductivity, in S/m.")
@@ -326,8 +259,8 @@ def read_arrays(row: "xr.Dataset", label: str) -> dict[str, np.ndarray]:
     block = empty_block(row["field"].shape, DataFlag(0))
     with naming_damage(label):
         for name in block.keys() & row.keys():
-            if row[name].dims == row["field"].dims:
-                block[name][...] = row[name].values
+            if row.variables[name].dims == row.variables["field"].dims:
+                block[name][...] = row.variables[name].values
     flag_missing(block)
     return block
 

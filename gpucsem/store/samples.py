@@ -10,11 +10,10 @@ import numpy as np
 from gpucsem.backend.kernels import SAMPLE_TYPES
 from gpucsem.errors import InputError, StorageError, read_failure
 from gpucsem.location import Location
-from gpucsem.store import nodes
-from gpucsem.store.arrays import NUMBERS, decompress, is_plain
+from gpucsem.store import nodes, shards
+from gpucsem.store.arrays import NUMBERS, decompress, is_plain, plain_shards
 from gpucsem.store.encodings import Packing
 
-_ABSENT_IN_SHARD = 2**64 - 1
 _AHEAD_BYTES, _AHEAD_CHUNKS = 2**23, 16  # of each channel
 _NOTICEABLE = 0.004  # s of waiting for a local chunk, after which reads run ahead there too
 _FETCHERS = ThreadPoolExecutor(64, "gpucsem-read")
@@ -60,12 +59,9 @@ class SampleReader:
         if self.packing.has_gaps and self.dtype.kind != "f":
             self.dtype = np.dtype(np.float32 if self.stored.itemsize < 4 else np.float64)
         in_file = self.chunk = int(grid["configuration"]["chunk_shape"][0])
-        self.codecs, self.shard = metadata["codecs"], None
-        if [codec["name"] for codec in self.codecs] == ["sharding_indexed"]:
-            shard = self.codecs[0]["configuration"]
-            if is_plain(shard["codecs"]) and is_plain(shard["index_codecs"]):
-                self.shard, self.codecs = shard, shard["codecs"]
-                self.chunk = int(shard["chunk_shape"][0])
+        self.codecs, self.shard = metadata["codecs"], plain_shards(metadata)
+        if self.shard:
+            self.codecs, self.chunk = self.shard["codecs"], int(self.shard["chunk_shape"][0])
         if self.chunk < 1 or in_file % self.chunk:
             raise ValueError("its chunks have no usable length")
         self.per_file = in_file // self.chunk
@@ -143,10 +139,8 @@ class SampleReader:
         assert self.shard
         codecs = self.shard["index_codecs"]
         file = self._file(number * self.per_file)
-        # Two uint64 for each chunk, and perhaps a checksum: Zarr's sharding codec, version 1.0.
-        size = 16 * self.per_file + 4 * (codecs[-1]["name"] == "crc32c")
-        at_start = self.shard.get("index_location", "end") == "start"
-        data = file.read(0, size) if at_start else file.read(-size)
+        size = shards.index_size(self.shard, self.per_file)
+        data = file.read(0, size) if shards.has_index_first(self.shard) else file.read(-size)
         if data is None:
             return None
         try:
@@ -163,7 +157,7 @@ class SampleReader:
             data = file.read()
         elif (table := self.shard_index(index // self.per_file)) is not None:
             offset, length = table[index % self.per_file].tolist()
-            data = None if offset == _ABSENT_IN_SHARD else file.read(offset, offset + length)
+            data = None if offset == shards.ABSENT else file.read(offset, offset + length)
         if data is None:
             raise self._absent(index)
         return data
@@ -174,7 +168,7 @@ class SampleReader:
             raise self._absent(index)
         try:
             values = self.array[part]
-            if any(codec["name"] == "sharding_indexed" for codec in self.metadata["codecs"]):
+            if any(codec["name"] == shards.CODEC for codec in self.metadata["codecs"]):
                 # Whatever codecs wrap a shard, only what it lacks follows the fill value.
                 other = self.metadata | {"fill_value": int(self.array.fill_value == 0)}
                 if not np.array_equal(values, nodes.open_array(self.node, other)[part], True):

@@ -119,6 +119,10 @@ class StoredTow:
     def has(self, array: str) -> bool:
         return array in self.group.large
 
+    def holds(self, receiver: str) -> bool:
+        """Tell whether it has any data of a receiver, as far as is known without reading."""
+        return receiver in self.rows and bool(self.group.stored_rows[self.rows[receiver]])
+
     def track_at(self, receiver: str) -> Track:
         return self.track.of_receiver(self.rows[receiver])
 

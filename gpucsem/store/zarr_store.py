@@ -9,9 +9,8 @@ from typing import Any
 import zarr
 from zarr.abc.store import OffsetByteRequest, RangeByteRequest, Store
 
-from gpucsem.errors import StorageError
 from gpucsem.location import Location
-from gpucsem.store.nodes import child_names, read_metadata, stores_every_chunk
+from gpucsem.store.nodes import child_names, lost_chunk, must_hold, read_metadata
 
 
 def as_zarr_array(node: Location, metadata: dict[str, Any]) -> Any:
@@ -52,11 +51,11 @@ class LocationStore(Store):
 
     def _read(self, key: str, *span: int) -> bytes | None:
         data = (self.root / key).read(*span)
-        chunk = re.fullmatch(r"(?:(.*)/)?c(?:[/.]\d+)*", key)
+        chunk = re.fullmatch(r"(?:(.*)/)?c(?:[/.](\d+))?(?:[/.]\d+)*", key)
         if data is None and chunk:
             array = read_metadata(self.root / (chunk[1] or "")) or {"attributes": {}}
-            if stores_every_chunk(array):
-                raise StorageError(f"The chunk {self.root / key} is lost. Restore it from a copy.")
+            if must_hold(array, int(chunk[2] or 0)):
+                raise lost_chunk(self.root / key)
         return data
 
     async def get_partial_values(self, prototype: Any, key_ranges: Any) -> list[Any]:

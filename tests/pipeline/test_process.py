@@ -232,7 +232,7 @@ def test_results_open_with_plain_xarray_and_foreign_ones_are_accepted(survey, tm
     xr.DataTree.from_dict(foreign).to_zarr(tmp_path / "foreign", consolidated=False)
     tree = gpucsem.process(tmp_path / "foreign", tmp_path / "out")
     assert turn_between(tree["receivers/heading"], [10, 250]).max() < 0.5
-    next((tmp_path / "out/tows/L1/field/c/0").rglob("0/0/0")).unlink()
+    (tmp_path / "out/tows/L1/field/c.0.0.0.0").unlink()
     with pytest.raises(StorageError, match="lost"):
         tree["tows/L1/field"].load()
 
@@ -283,7 +283,7 @@ def test_slabs_of_any_length_give_the_same_stacks(sources, survey, tmp_path, mon
     edit(survey / "receivers/B", start_time="2026-01-01T00:20:00")  # it misses the first stacks
     zarr.open_array(survey / "receivers/B/Ex").resize(200000)
     whole = gpucsem.process(survey, tmp_path / "a", until="stack")["tows/L1"]
-    monkeypatch.setattr(results, "_MOST_SOURCES", sources)
+    monkeypatch.setattr(layout, "_MOST_SOURCES", sources)
     monkeypatch.setattr(stacking, "_STORED_WINDOWS", 100)
     monkeypatch.setattr(windows, "_BLOCK_BYTES", 2**18)
     parts = gpucsem.process(survey, tmp_path / "b", until="stack")["tows/L1"]

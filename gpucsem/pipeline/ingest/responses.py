@@ -25,6 +25,7 @@ from gpucsem.screening.layout import screen_crs, screen_places
 from gpucsem.screening.saturation import find_saturation, saturation_findings
 from gpucsem.screening.track import screen_navigation
 from gpucsem.store import results
+from gpucsem.store.layout import TowLayout
 from gpucsem.store.nodes import check_id
 from gpucsem.store.output import open_output
 from gpucsem.store.survey import NAVIGATION, digest
@@ -231,17 +232,16 @@ def _write_tow(
         "frame": "receiver",
         DIP_REFERENCE: members[0].track.dip_is_from.value,
     }
-    results.create_tow(root, name, variables, attributes | fixed)
+    layout = TowLayout(name, shape, 1, np.isin(ids, list(gathers)))
+    layout.create(root, variables, attributes | fixed)
 
-    for row, receiver in enumerate(ids):
+    for receiver, gather in gathers.items():
+        # Each file may be turned to its own line, but a receiver has one frame.
+        turn = headings[receiver] - gather.heading
+        if abs(turn) > 0:
+            rotate(gather, gather.components, turn)
         block = results.empty_block(shape, DataFlag.NOT_RECORDED)
-        gather = gathers.get(receiver)
-        if gather:
-            # Each file may be turned to its own line, but a receiver has one frame.
-            turn = headings[receiver] - gather.heading
-            if abs(turn) > 0:
-                rotate(gather, gather.components, turn)
-            columns = [components.index(component) for component in gather.components]
-            for key, values in gather.arrays.items():
-                block[key][: len(values), :, columns] = values
-        results.write_block(root, name, row, block)
+        columns = [components.index(component) for component in gather.components]
+        for key, values in gather.arrays.items():
+            block[key][: len(values), :, columns] = values
+        layout.write(root, {ids.index(receiver): block})

@@ -14,9 +14,9 @@ from gpucsem.data.findings import WARNING, Finding, to_attribute
 from gpucsem.data.labels import WHOLE, Subset
 from gpucsem.data.water import Water
 from gpucsem.errors import InputError
-from gpucsem.execution.runner import Runner
+from gpucsem.execution.runner import Runner, Work
 from gpucsem.flags import DOUBTED_BY_FIT
-from gpucsem.location import Location, PathOrUrl, concurrently
+from gpucsem.location import Location, PathOrUrl
 from gpucsem.pipeline.decisions import (
     SETTINGS,
     STACK_SECTIONS,
@@ -34,6 +34,7 @@ from gpucsem.pipeline.screen_results import findings_of, screen_store_crs
 from gpucsem.screening import Screening
 from gpucsem.store import nodes
 from gpucsem.store.estimates import read_applied_water
+from gpucsem.store.output import copy_files
 from gpucsem.store.results import STACKS, Results
 from gpucsem.store.survey import Survey
 from gpucsem.store.water import CONDUCTIVITY, read_water, stated_water, with_water
@@ -45,6 +46,7 @@ SUBSET = "subset"
 """The root attribute with the `Subset` of their stacks that results hold."""
 
 _GROUPS = ("receivers", "tows", "calibration", "orientation", "noise")
+_SECONDS_A_COPY = 1e-3  # of one core
 _OF_ONE_RUN = ("job", "stamps", WAITING)
 
 
@@ -54,6 +56,7 @@ class Made:
 
     `has_calibration` tells whether there was any self-calibration for `calibration.apply` to apply.
     `fitted_water` is that which goes with corrected depths, whose median is `seabed_depth`.
+    `kept` are the groups of the earlier output that stay as they are.
     """
 
     findings: list[Finding]
@@ -61,6 +64,7 @@ class Made:
     has_calibration: bool = True
     fitted_water: Water | None = None
     seabed_depth: float = 0.0
+    kept: tuple[str, ...] = ()
 
 
 class SurveyInput:
@@ -92,10 +96,12 @@ class SurveyInput:
         """Write all groups. `reused` is the earlier output, if its stacks are those of this run."""
         stacking = self.stacking
         node = root if self.only_stacks else root / STACKS
+        stacks_stay = bool(reused and not reused.is_only_stacked and not self.only_stacks)
         if reused:
             log.info("The stacks in %s are used again.", reused.output.root)
             earlier = Results(reused.stacks)
-            copy_groups(earlier, node)
+            if not stacks_stay:
+                copy_groups(earlier, node, runner)
             of_stacks = [finding for finding in earlier.findings if finding.check != SETTINGS]
         else:
             stacking.run(node, runner.backend, runner)
@@ -116,8 +122,8 @@ class SurveyInput:
             "settings": settings.sections(*STACK_SECTIONS),
             "unreadable": failures,
         }
-        _declare_stacks(node, {**record, **attributes}, findings)
-        stacks = Results(node)
+        declared = _declare_stacks(node, {**record, **attributes}, findings)
+        stacks = Results(earlier.root, declared) if stacks_stay else Results(node)
         stacked = Stacked(stacks, open_tows(stacks), settings)
         oriented = orient(root, stacked, settings, WHOLE, None, runner)
         return Made(
@@ -126,6 +132,7 @@ class SurveyInput:
             oriented.has_calibration,
             oriented.fitted_water,
             oriented.seabed_depth,
+            (STACKS,) if stacks_stay else (),
         )
 
 
@@ -188,7 +195,9 @@ class ResultsInput:
         if stacks is not self.source:
             log.info("Starting from the stacks in %s, and not from its fields.", self.source.root)
         with self.source.state.kept():
-            runner.journal.once(("Copied", STACKS), lambda: copy_groups(stacks, root / STACKS))
+            runner.journal.once(
+                ("Copied", STACKS), lambda: copy_groups(stacks, root / STACKS, runner)
+            )
             attributes = with_water(stacks.attributes, self.water) | {
                 "gpucsem_version": __version__
             }
@@ -222,7 +231,7 @@ class ResultsInput:
         ]
 
 
-def copy_groups(store: Results, node: Location) -> None:
+def copy_groups(store: Results, node: Location, runner: Runner) -> None:
     """Copy the tables and the tows of a store, file by file."""
     if store.zarr_format == 2:  # which cannot lie inside a store of version 3
         from gpucsem.store.trees import write_tree
@@ -230,17 +239,16 @@ def copy_groups(store: Results, node: Location) -> None:
         write_tree(store.tree(watched=False), node)
         return
 
-    def copy(name: str) -> None:
-        data = (store.root / name).read()
-        if data is not None:
-            (node / name).write(data)
-
     names = [name for name in nodes.stamps(store.root) if name.partition("/")[0] in _GROUPS]
-    concurrently(copy, names, store.root if node.is_local else node)
+    runner.expect(Work(_SECONDS_A_COPY * len(names), 1.0))
+    copy_files(store.root, node, names, runner.map)
 
 
-def _declare_stacks(node: Location, attributes: Mapping[str, Any], findings: list[Finding]) -> None:
+def _declare_stacks(
+    node: Location, attributes: Mapping[str, Any], findings: list[Finding]
+) -> dict[str, Any]:
     """Make kept stacks a results store of their own, without what only concerned one run."""
     kept = {key: value for key, value in attributes.items() if key not in _OF_ONE_RUN}
     of_data = [finding for finding in findings if finding.check != SETTINGS]
     nodes.write_group(node, kept | {"findings": to_attribute(of_data)})
+    return nodes.read_root(node, "results")

@@ -8,6 +8,7 @@ from gpucsem.config import Settings
 from gpucsem.data.estimates import HeadingEvidence, Plane
 from gpucsem.data.gather import Gather, usable
 from gpucsem.earth.plane import seabed_plane
+from gpucsem.location import concurrently
 from gpucsem.orientation.estimate import gamma_evidence
 from gpucsem.orientation.passage import Passage
 from gpucsem.pipeline.process.stacked import Stacked
@@ -51,7 +52,7 @@ class NearStacks:
         distance = np.full((len(stacked.ids), len(stacked.tows)), np.inf)
         for column, tow in enumerate(stacked.tows):
             for row, name in enumerate(stacked.ids):
-                if name in tow.rows and name not in stacked.failures:
+                if tow.holds(name) and name not in stacked.failures:
                     offset = tow.track_at(name).distance_from(stacked.places[name])
                     distance[row, column] = np.fmin.reduce(offset, initial=np.inf) / scene.scale
         courses = np.array([tow.course for tow in stacked.tows])
@@ -112,7 +113,10 @@ class NearStacks:
         self, number: int, fit: ReceiverFit, tows: np.ndarray, offsets: tuple[float, float]
     ) -> list[Passages]:
         """The step that writes the results reads these too, and reports any that are unreadable."""
-        gathers = {tow: self._read(number, tow, {}) for tow in tows.tolist()}
+        read = concurrently(
+            lambda tow: self._read(number, tow, {}), tows.tolist(), self.stacked.store.root
+        )
+        gathers = dict(zip(tows.tolist(), read, strict=True))
         thinned = (
             passages.choose_stacks(
                 tow, gather, fit.plane, self.scene.scale, offsets, passages.PASSAGES

@@ -73,17 +73,14 @@ def run_process(
         output.start("results", record["job"], overwrite or earlier.may_be_replaced, state)
         with runner.started(output.journal, root):
             made = given.run(output.build, record, earlier if reuses else None, runner)
-        findings = gravest_first([*made.findings, *decisions.findings])
-        # The causes of unreadable receivers are told by the error that ends the run.
-        screening.recall(f for f in findings if f.text not in made.failures.values())
-        if made.fitted_water:
-            water = with_fitted_water(given.water, made.fitted_water, made.seabed_depth)
-            record = with_water(record, water)
-        _finish(
-            output,
-            record | _as_used(record, made) | {"findings": to_attribute(findings)},
-            made.failures,
-        )
+            findings = gravest_first([*made.findings, *decisions.findings])
+            # The causes of unreadable receivers are told by the error that ends the run.
+            screening.recall(f for f in findings if f.text not in made.failures.values())
+            if made.fitted_water:
+                water = with_fitted_water(given.water, made.fitted_water, made.seabed_depth)
+                record = with_water(record, water)
+            record |= _as_used(record, made) | {"findings": to_attribute(findings)}
+            _finish(output, record, made, runner)
     if given.gaps:
         lines = [*given.gaps[:_NAMED_GAPS], f"The rest is in {output.root}."]
         raise IncompleteError("\n".join(lines))
@@ -109,7 +106,8 @@ def _stamps(root: Location, receivers: list[str]) -> dict[str, str]:
     return {name: digest(files) for name, files in groups.items()}
 
 
-def _finish(output: Output, record: dict[str, Any], failures: dict[str, str]) -> None:
+def _finish(output: Output, record: dict[str, Any], made: Made, runner: Runner) -> None:
+    failures = made.failures
     causes = "\n".join(failures.values())
     if output.earlier and failures.keys() - output.earlier.get("unreadable", {}).keys():
         raise IncompleteError(
@@ -117,6 +115,6 @@ def _finish(output: Output, record: dict[str, Any], failures: dict[str, str]) ->
             "without a receiver, list it in input.exclude_receivers, or write to a new path.",
             failures,
         )
-    output.commit("results", record | {"unreadable": failures})
+    output.commit("results", record | {"unreadable": failures}, runner.map, made.kept)
     if failures:
         raise IncompleteError(f"{causes}\nThe other receivers are in {output.root}.", failures)

@@ -1,8 +1,9 @@
 """The units of the stacking stage: measure a tow's source, and stack receivers on it."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import lru_cache
-from itertools import groupby
+from itertools import chain, groupby
 
 import numpy as np
 
@@ -22,9 +23,10 @@ from gpucsem.screening import Screening
 from gpucsem.screening.passage import find_symptoms
 from gpucsem.store import results
 from gpucsem.store.arrays import open_stored
-from gpucsem.store.journal import Journal, Outcome, pack
+from gpucsem.store.journal import Journal, Outcome, outcome_of, pack
+from gpucsem.store.layout import TowLayout, shard_rows
 from gpucsem.store.results import Block
-from gpucsem.store.tows import DIP_REFERENCE, INSTRUMENTS_CHECKED, NEIGHBOUR_CORRELATION
+from gpucsem.store.tows import DIP_REFERENCE, INSTRUMENTS_CHECKED
 
 MEASURED, CHAINED_TOWS = "Measured", 16
 DROPPED_AS = [flag for flag in DataFlag if DataFlag.NOT_RECORDED < flag <= DataFlag.OUTLIERS]
@@ -32,8 +34,37 @@ DROPPED_AS = [flag for flag in DataFlag if DataFlag.NOT_RECORDED < flag <= DataF
 _NOISE_SAMPLES = 3  # of each receiver, on the tows that pass nearest
 
 
+def _nothing() -> np.ndarray:
+    return np.zeros(0)
+
+
+@dataclass(frozen=True)
+class Report:
+    """What the command hears of one receiver on one tow. Arrays that do not apply are empty.
+
+    Attributes
+    ----------
+    counts
+        Of the stacks that lost windows, by `DROPPED_AS`, and then of all.
+    symptoms, faults
+        From `as_numbers`, and the packed `Faults.records`.
+    """
+
+    receiver: str
+    failure: str = ""
+    counts: np.ndarray = field(default_factory=_nothing)
+    symptoms: np.ndarray = field(default_factory=_nothing)
+    faults: np.ndarray = field(default_factory=lambda: pack([]))
+    neighbour_correlation: np.ndarray = field(default_factory=_nothing)
+    density: np.ndarray = field(default_factory=_nothing)
+
+
 class Stacker:
-    """Stacks chains of (receiver, tow) units and stores them. A process keeps it for the stage."""
+    """Stacks chains of units and stores them. A process keeps it for the stage.
+
+    A unit is a tow, and the receivers that share its files: `shard` of them, from some row on.
+    `together` receivers of one kind are streamed at a time.
+    """
 
     def __init__(
         self,
@@ -41,15 +72,39 @@ class Stacker:
         root: Location,
         journal: Journal,
         backend: Backend,
-        separator: str,
+        together: int,
         stored_windows: int,
     ) -> None:
-        self.separator, self.stored_windows = separator, stored_windows
+        self.together, self.stored_windows = together, stored_windows
         self.survey, self.root, self.journal, self.backend = survey, root, journal, backend
-        self.rows = {name: row for row, name in enumerate(survey.ids)}
         self.plans = {plan.tow.id: plan for plan in survey.plans}
+        self.shard = shard_rows(len(survey.ids) * len(survey.plans))
+        self.layouts = {plan.tow.id: self._layout(plan) for plan in survey.plans}
         self.sources: dict[str, Source] = {}
         self.noise_tows: dict[str, list[str]] = {}
+
+    def _layout(self, plan: TowPlan) -> TowLayout:
+        survey, limit = self.survey, self.survey.settings.input.max_offset
+
+        def has_data(name: str) -> bool:
+            if name not in survey.receivers:
+                return True  # its flags say that it is unreadable
+            if limit is None:
+                return bool(plan.stacks_within(survey.receivers[name]))
+            return not plan.out_of_range(survey.receivers[name], limit).all()
+
+        shape = (plan.n_stack, len(plan.harmonics), len(survey.components))
+        absent_as = DataFlag.NOT_RECORDED if limit is None else DataFlag.OUT_OF_RANGE
+        is_stored = np.array([has_data(name) for name in survey.ids])
+        return TowLayout(plan.tow.id, shape, self.shard, is_stored, absent_as)
+
+    def rows_of(self, start: int, tow: str) -> Sequence[int]:
+        """Return those of a unit's receivers that have data. A unit without any is never run."""
+        return self.layouts[tow].stored_among(range(start, start + self.shard))
+
+    def name_unit(self, start: int, tow: str) -> str:
+        rows, ids = self.rows_of(start, tow), self.survey.ids
+        return f"{' to '.join(dict.fromkeys([ids[rows[0]], ids[rows[-1]]]))} on {tow}"
 
     def measure(self, tow: str) -> Outcome:
         """Create a tow's arrays, and keep its source for the units that stack it."""
@@ -72,7 +127,7 @@ class Stacker:
         }
         journal.check()
         variables = {**source.variables, **labels}
-        results.create_tow(self.root, tow, variables, attributes, self.separator)
+        self.layouts[tow].create(self.root, variables, attributes)
         moment, step = source.inverse_moment, self.stored_windows
         for start in range(0, len(source.flags), step):
             journal.save(
@@ -80,32 +135,45 @@ class Stacker:
             )
         return {"flags": source.flags, "silent": np.array(source.silent, int)}
 
-    def flag(self, doubts: Sequence[Finding], name: str, tow: str) -> None:
+    def flag(self, doubts: Sequence[Finding], start: int, tow: str) -> None:
         """Add doubts to the flags that a unit has stored. Doing it twice is harmless."""
-        plan = self.plans[tow]
-        row = self.rows[name]
-        (flags,) = open_stored(self.root / "tows" / tow / "flags").read([row])
-        for doubt in doubts:
-            flags |= doubt.bits(name, tow, plan.antenna.time, self.survey.components)
-        self._write(name, plan, {"flags": flags})
-
-    def _chunk_sources(self, plan: TowPlan) -> int:
-        ids, components = self.survey.ids, self.survey.components
-        return results.chunk_sources((len(ids), plan.n_stack, len(plan.harmonics), len(components)))
+        survey, time, rows = self.survey, self.plans[tow].antenna.time, self.rows_of(start, tow)
+        stored = open_stored(self.root / "tows" / tow / "flags").read(rows)
+        for row, flags in zip(rows, stored, strict=True):
+            for doubt in doubts:
+                flags |= doubt.bits(survey.ids[row], tow, time, survey.components)
+        self._write(tow, {row: {"flags": flags} for row, flags in zip(rows, stored, strict=True)})
 
     def stack_chain(self, units: Sequence[Unit]) -> Iterator[tuple[Unit, Outcome]]:
         opened: dict[str, OpenReceiver] = {}
+        ids = self.survey.ids
         for tow, on_tow in groupby(units, lambda unit: unit[1]):
-            outcomes = self._stack([name for name, _ in on_tow], self.plans[tow], opened)
-            yield from (((name, tow), outcome) for name, outcome in outcomes.items())
+            rows = {unit: self.rows_of(*unit) for unit in on_tow}
+            stacked: dict[str, tuple[Block, Report]] = {}
+            for names in self._alike([ids[row] for row in chain(*rows.values())]):
+                stacked |= self._stack(names, self.plans[tow], opened)
+            self._write(tow, {row: stacked[ids[row]][0] for row in chain(*rows.values())})
+            for unit, own in rows.items():
+                yield unit, outcome_of([vars(stacked[ids[row]][1]) for row in own])
+
+    def _alike(self, names: list[str]) -> Iterator[list[str]]:
+        """Yield batches of receivers that have equally many channels."""
+        receivers = self.survey.receivers
+
+        def n_channel(name: str) -> int:
+            return len(receivers[name].channels) if name in receivers else 0
+
+        for count, group in groupby(sorted(names, key=n_channel), n_channel):
+            alike, size = list(group), self.together if count else 1
+            yield from (alike[start : start + size] for start in range(0, len(alike), size))
 
     def _stack(
         self, names: list[str], plan: TowPlan, opened: dict[str, OpenReceiver]
-    ) -> dict[str, Outcome]:
+    ) -> dict[str, tuple[Block, Report]]:
         survey, source = self.survey, self._source(plan)
         cause = None if names[0] in survey.receivers else survey.failures[names[0]]
         if not cause:
-            try:  # which covers the reading, and not the writing
+            try:
                 for name in set(names) - opened.keys():
                     opened[name] = OpenReceiver(survey.receivers[name])
                 receivers = [opened[name] for name in names]
@@ -115,13 +183,14 @@ class Stacker:
             except UNREADABLE as error:
                 cause = cause_of(error)
         if not cause:
-            each = zip(names, receivers, stacked, samples, strict=True)
-            return {name: self._finish(plan, *own) for name, *own in each}  # type: ignore[arg-type]
+            return {
+                name: (own.block, self._checked(plan, opened[name], own, sample))
+                for name, own, sample in zip(names, stacked, samples, strict=True)
+            }
         if len(names) > 1:  # to find out whose fault it is
             return {name: self._stack([name], plan, opened)[name] for name in names}
-        shape = (plan.n_stack, len(plan.harmonics), len(survey.components))
-        self._write(names[0], plan, results.empty_block(shape, DataFlag.UNREADABLE))
-        return {names[0]: {"failure": cause}}
+        block = results.empty_block(self.layouts[plan.tow.id].block_shape, DataFlag.UNREADABLE)
+        return {names[0]: (block, Report(names[0], cause))}
 
     def _noise_sample(self, opened: OpenReceiver, plan: TowPlan) -> NoiseSample | None:
         receiver = opened.receiver
@@ -134,32 +203,33 @@ class Stacker:
         share = share_of(opened, plan, self.survey.settings.input.max_offset)
         return NoiseSample(share, plan) if share.stacks else None
 
-    def _finish(
+    def _checked(
         self,
         plan: TowPlan,
         opened: OpenReceiver,
         stacked: StackedReceiver,
         noise: NoiseSample | None,
-    ) -> Outcome:
-        """Check and store one passage. It counts the stacks that lost windows, and then all."""
+    ) -> Report:
+        """Check one passage, and flag what is saturated of it."""
         survey = self.survey
         by_stack = np.bitwise_or.reduce(stacked.block["flags"][:, 0], axis=-1)
         counts = np.count_nonzero(by_stack[:, None] & np.array(DROPPED_AS), axis=0)
         gather = stacked.gather(opened, plan, survey.components, survey.water)
         records = Faults.of(gather, Screening(survey.screening.skip), stacked.peaks).records()
         symptoms = find_symptoms(passage_of(gather, plan.tow.attributes.period))
-        self._write(gather.receiver, plan, stacked.block)
-        if stacked.neighbour_correlation.any():
-            records.append({NEIGHBOUR_CORRELATION: stacked.neighbour_correlation})
-        if noise:
-            records.append({"density": noise.density(survey.components).astype(np.float32)})
-        outcome = {"counts": [*counts, plan.n_stack], "remarks": as_numbers(symptoms)}
-        return outcome | ({"packed": pack(records)} if records else {})
+        neighbours = stacked.neighbour_correlation
+        return Report(
+            gather.receiver,
+            counts=np.append(counts, plan.n_stack),
+            symptoms=np.array(as_numbers(symptoms), float),
+            faults=pack(records),
+            neighbour_correlation=neighbours if neighbours.any() else _nothing(),
+            density=noise.density(survey.components).astype(np.float32) if noise else _nothing(),
+        )
 
-    def _write(self, name: str, plan: TowPlan, block: Block) -> None:
+    def _write(self, tow: str, blocks: dict[int, Block]) -> None:
         self.journal.check()
-        sources = self._chunk_sources(plan)
-        results.write_block(self.root, plan.tow.id, self.rows[name], block, sources, self.separator)
+        self.layouts[tow].write(self.root, blocks)
 
     def _source(self, plan: TowPlan) -> Source:
         """Load a tow's source. Those of short tows are kept, for the chains that follow."""

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 from functools import partial
-from itertools import groupby
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,13 @@ from gpucsem.config import Settings
 from gpucsem.data.descriptions import attributes_of
 from gpucsem.data.findings import WARNING, Finding, about_receiver, about_tow
 from gpucsem.execution.runner import Runner, Work
-from gpucsem.execution.tasks import Done, Unit
+from gpucsem.execution.tasks import Unit
 from gpucsem.flags import DataFlag, ReceiverFlag, flag_names
 from gpucsem.location import Location, concurrently
 from gpucsem.pipeline.process.doubts import Diagnosis, Symptoms, from_numbers, report_dead
 from gpucsem.pipeline.process.instruments import Faults, fault_findings
 from gpucsem.pipeline.process.passages import stack_together
-from gpucsem.pipeline.process.stacker import CHAINED_TOWS, DROPPED_AS, MEASURED, Stacker
+from gpucsem.pipeline.process.stacker import CHAINED_TOWS, DROPPED_AS, MEASURED, Report, Stacker
 from gpucsem.pipeline.process.step0_checks import CheckedSurvey, screening_for
 from gpucsem.pipeline.process.step1_source import Source, TowPlan, report_silent
 from gpucsem.pipeline.process.step2_recording import OpenReceiver, period_near, receiver_timing
@@ -27,6 +27,7 @@ from gpucsem.screening import Screening, period
 from gpucsem.screening.passage import Kind
 from gpucsem.spectra.noise_spectrum import BANDS
 from gpucsem.store import nodes, results
+from gpucsem.store.journal import unpack
 from gpucsem.store.survey import Receiver, Survey
 from gpucsem.store.tows import NEIGHBOUR_CORRELATION
 
@@ -39,19 +40,20 @@ _LISTED_UNITS = 16
 _GROSS_RAMP = 1e-3  # beyond which the phases of stacks may alias, and the samples are asked
 _USUAL_OUTLIERS = 0.4  # of stacks; Gaussian noise alone costs up to a third of them a window
 
+Reports = Mapping[tuple[str, str], Report]
+"""By receiver and tow."""
+
 
 class StackingStage(CheckedSurvey):
     """Checks a survey when created, so that bad input is refused before anything is written.
 
-    `separator` is that of the chunks' names. What the stacks show goes to `of_stacks`, which logs
-    nothing, as edits may yet lift some of it.
+    What the stacks show goes to `of_stacks`, which logs nothing, as edits may yet lift some of it.
     """
 
     def __init__(self, survey: Survey, settings: Settings) -> None:
         super().__init__(survey, settings, screening_for(survey, settings))
         self.screening.conclude()
         self.of_stacks = self.screening.aside()
-        self.separator = "."  # which makes far fewer folders than "/"
 
     @property
     def layout(self) -> list[Any]:
@@ -62,37 +64,42 @@ class StackingStage(CheckedSurvey):
         """Write the stacks and the receiver table."""
         runner = runner or Runner(self.settings)
         runner.expect(self._work())
-        stacker = Stacker(self, root, runner.journal, backend, self.separator, _STORED_WINDOWS)
+        # A batch is screened alike, so with a receiver overruled by name each goes alone.
+        alike = not any(entry.startswith("made_up_samples:") for entry in self.screening.skip)
+        together = _DEVICE_RECEIVERS if backend.on_device and alike else 1
+        stacker = Stacker(self, root, runner.journal, backend, together, _STORED_WINDOWS)
         runner.run(MEASURED, stacker.measure, [(plan.tow.id,) for plan in self.plans])
         tows = [plan.tow.id for plan in self.plans]
         silent = concurrently(partial(_silent_harmonics, runner), tows, root)
         for tow, harmonics in zip(tows, silent, strict=True):
             report_silent(tow, harmonics, self.screening)
-        # A batch is screened alike, so with a receiver overruled by name each goes alone.
-        alike = not any(entry.startswith("made_up_samples:") for entry in self.screening.skip)
-        chains = self._chains(_DEVICE_RECEIVERS if backend.on_device and alike else 1, runner.width)
-        fresh = runner.run_chains(_STACKED, stacker.stack_chain, chains, "{} on {}")
-
-        def outcome(unit: Unit) -> Done:
-            return fresh.get(unit) or Done.of(runner.outcome(_STACKED, *unit))
-
-        units = [(name, plan.tow.id) for plan in self.plans for name in self.ids]
-        done = dict(zip(units, concurrently(outcome, units, root), strict=True))
-        for (name, _), stacked in done.items():
-            if stacked.failure:
-                self.failures.setdefault(name, stacked.failure)
-        _log_dropped(done)
-        self._flag_doubts(done, stacker, runner)
-        self._write_receivers(root)
-        self._write_noise(root, {unit: outcome.records for unit, outcome in done.items()})
-
-    def _flag_doubts(self, done: Mapping[Any, Done], stacker: Stacker, runner: Runner) -> None:
-        column = DROPPED_AS.index(DataFlag.DEAD)
-        dead = {unit: outcome.counts[column] for unit, outcome in done.items() if outcome.counts}
-        symptoms = {
-            unit: from_numbers(outcome.remarks) for unit, outcome in done.items() if outcome.remarks
+        chains = self._chains(stacker, runner.width)
+        done = runner.run_chains(_STACKED, stacker.stack_chain, chains, stacker.name_unit)
+        reports = {
+            (record["receiver"], tow): Report(**record)
+            for start, tow in sorted(done, key=lambda unit: (tows.index(unit[1]), unit[0]))
+            for record in done[start, tow].records
         }
-        faults = {unit: Faults.from_records(outcome.records) for unit, outcome in done.items()}
+        for report in reports.values():
+            if report.failure:
+                self.failures.setdefault(report.receiver, report.failure)
+        _log_dropped(reports)
+        self._flag_doubts(reports, stacker, runner)
+        self._write_receivers(root)
+        self._write_noise(root, reports)
+
+    def _flag_doubts(self, reports: Reports, stacker: Stacker, runner: Runner) -> None:
+        column = DROPPED_AS.index(DataFlag.DEAD)
+        sound = {pair: report for pair, report in reports.items() if not report.failure}
+        dead = {pair: int(report.counts[column]) for pair, report in sound.items()}
+        symptoms = {
+            pair: from_numbers(report.symptoms.tolist())
+            for pair, report in sound.items()
+            if report.symptoms.size
+        }
+        faults = {
+            pair: Faults.from_records(unpack(report.faults)) for pair, report in sound.items()
+        }
         diagnose(self, symptoms, faults, dead, self.of_stacks)
         doubts = [finding for finding in self.of_stacks.findings if finding.flag]
         # The check `seabed` has told of these.
@@ -103,18 +110,16 @@ class StackingStage(CheckedSurvey):
         by_subject: dict[str, list[Finding]] = {}
         for doubt in doubts:
             by_subject.setdefault(doubt.subject, []).append(doubt)
-        units = [
-            (name, plan.tow.id)
-            for plan in self.plans
-            for name in self.ids
-            if any(
-                doubt.covers(name, plan.tow.id, plan.antenna.time).any()
-                for subject in (about_receiver(name), about_tow(plan.tow.id))
-                for doubt in by_subject.get(subject, ())
-            )
-        ]
+        starts = {name: row - row % stacker.shard for row, name in enumerate(self.ids)}
+        units = {
+            (starts[name], tow): None
+            for name, tow in reports
+            for doubt in by_subject.get(about_receiver(name), [])
+            + by_subject.get(about_tow(tow), [])
+            if doubt.covers(name, tow, stacker.plans[tow].antenna.time).any()
+        }
         if units:
-            runner.run("Flagged", partial(stacker.flag, doubts), units, "{} on {}")
+            runner.run("Flagged", partial(stacker.flag, doubts), list(units), stacker.name_unit)
 
     def _write_receivers(self, root: Location) -> None:
         def column(key: str) -> np.ndarray:
@@ -130,20 +135,18 @@ class StackingStage(CheckedSurvey):
             root / "receivers", {k: (["receiver"], v) for k, v in table.items()}, {}
         )
 
-    def _write_noise(self, root: Location, records: Mapping[Any, list[dict[str, Any]]]) -> None:
+    def _write_noise(self, root: Location, reports: Reports) -> None:
         """Store each receiver's spectrum, as the median over its tows, and any correlations."""
         rows = {name: row for row, name in enumerate(self.ids)}
         densities: dict[str, list[np.ndarray]] = {}
         correlations: dict[str, np.ndarray] = {}
-        for (name, tow), of_unit in records.items():
-            for record in of_unit:
-                if "density" in record:
-                    densities.setdefault(name, []).append(record["density"])
-                if NEIGHBOUR_CORRELATION in record:
-                    values = record[NEIGHBOUR_CORRELATION]
-                    if tow not in correlations:
-                        correlations[tow] = np.zeros((len(rows), *values.shape), np.float32)
-                    correlations[tow][rows[name]] = values
+        for (name, tow), report in reports.items():
+            if report.density.size:
+                densities.setdefault(name, []).append(report.density)
+            if (values := report.neighbour_correlation).size:
+                if tow not in correlations:
+                    correlations[tow] = np.zeros((len(rows), *values.shape), np.float32)
+                correlations[tow][rows[name]] = values
 
         def write_correlation(tow: str) -> None:
             node, described = root / "tows" / tow, attributes_of(NEIGHBOUR_CORRELATION)
@@ -165,23 +168,27 @@ class StackingStage(CheckedSurvey):
         total = _SECONDS_A_SAMPLE * seconds * rate + serial
         return Work(total, serial / total)
 
-    def _chains(self, together: int, width: int) -> list[list[Unit]]:
-        """Return units in chains: up to `together` receivers of one kind, through consecutive tows.
+    def _chains(self, stacker: Stacker, width: int) -> list[list[Unit]]:
+        """Return units in chains: a batch of receivers, through consecutive tows.
 
         Chains are shortened until there are enough of them to keep `width` workers busy.
         """
-
-        def n_channel(name: str) -> int:
-            return len(self.receivers[name].channels) if name in self.receivers else 0
-
-        kinds = [list(names) for _, names in groupby(sorted(self.ids, key=n_channel), n_channel)]
-        batches = [kind[n : n + together] for kind in kinds for n in range(0, len(kind), together)]
+        starts, size = range(0, len(self.ids), stacker.shard), -(-stacker.together // stacker.shard)
         tows = [plan.tow.id for plan in sorted(self.plans, key=lambda plan: plan.start)]
-        length = int(np.clip(len(tows) * len(batches) // (2 * width), 1, CHAINED_TOWS))
+        by_batch = [
+            [
+                units
+                for tow in tows
+                if (units := [(at, tow) for at in starts[n : n + size] if stacker.rows_of(at, tow)])
+            ]
+            for n in range(0, len(starts), size)
+        ]
+        length = int(np.clip(sum(map(len, by_batch)) // (2 * width), 1, CHAINED_TOWS))
         return [
-            [(name, tow) for tow in tows[start : start + length] for name in batch]
+            list(chain(*by_tow[start : start + length]))
             for start in range(0, len(tows), length)
-            for batch in batches
+            for by_tow in by_batch
+            if start < len(by_tow)
         ]
 
 
@@ -238,12 +245,12 @@ def _wrong_rates(survey: CheckedSurvey, symptoms: Symptoms, screening: Screening
     return wrong
 
 
-def _log_dropped(done: Mapping[Unit, Done]) -> None:
+def _log_dropped(reports: Reports) -> None:
     """Count the stacks that lost windows, by cause: for each unit, or of many for all together."""
     counts: dict[str, Any] = {
-        "Receiver {} on {}".format(*unit): outcome.counts
-        for unit, outcome in done.items()
-        if outcome.counts
+        "Receiver {} on {}".format(*pair): report.counts
+        for pair, report in reports.items()
+        if not report.failure
     }
     if len(counts) > _LISTED_UNITS:
         counts = {"All receivers": np.sum(list(counts.values()), axis=0)}

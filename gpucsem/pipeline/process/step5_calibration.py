@@ -17,6 +17,7 @@ from gpucsem.config import Settings
 from gpucsem.data.estimates import HeadingEvidence, ReceiverEstimate, SurveyEstimates
 from gpucsem.execution.runner import Runner, Work
 from gpucsem.flags import ReceiverFlag
+from gpucsem.location import ahead, concurrently
 from gpucsem.pipeline.process.near_stacks import NearStacks
 from gpucsem.pipeline.process.stacked import Stacked
 from gpucsem.self_calibration import together
@@ -77,10 +78,15 @@ def calibrate(
     receivers: dict[str, ReceiverEstimate] = {}
     evidence: dict[str, HeadingEvidence] = {}
     testimonies: dict[str, Testimony] = {}
-    for batch in batches:
-        for record in rounds.records("failures", rounds.first, *batch):
+
+    def outcomes(batch: Batch) -> tuple[list[Record], list[Record]]:
+        failures = rounds.records("failures", rounds.first, *batch)
+        return failures, rounds.records("reviews", rounds.last, *batch)
+
+    for failures, reviews in concurrently(outcomes, batches, runner.journal.folder):
+        for record in failures:
             stacked.failures.setdefault(record["name"], record["cause"])
-        for record in rounds.records("reviews", rounds.last, *batch):
+        for record in reviews:
             name = stacked.ids[record["number"]]
             receivers[name] = from_outcome({k[1:]: v[0] for k, v in record.items() if k[0] == "/"})
             evidence[name], testimonies[name] = _of(HeadingEvidence, record), _of(Testimony, record)
@@ -107,11 +113,11 @@ def calibrate(
 
 def _solve(rounds: "_Rounds", batches: list[Batch], runner: Runner) -> tuple[int, Solution] | None:
     """Run rounds until the fit has converged. Return the number of the last, and its solution."""
-    stacked = rounds.near.stacked
+    stacked, depth = rounds.near.stacked, rounds.journal.folder.reads_ahead
 
     def states(number: int) -> Iterator[Record]:
-        for batch in batches:
-            yield from rounds.states(number, batch)
+        for own in ahead(partial(rounds.states, number), batches, depth):
+            yield from own
 
     by_passage = [
         pair for state in states(0) for pair in zip(state["tows"], state["gains"], strict=True)

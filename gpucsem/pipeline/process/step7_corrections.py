@@ -1,5 +1,6 @@
 """Write results in the tow frame, with the corrections that were asked for, masked last."""
 
+import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +18,7 @@ from gpucsem.earth.plane import seabed_fall
 from gpucsem.execution.runner import Runner
 from gpucsem.execution.tasks import Unit
 from gpucsem.flags import DataFlag, ReceiverFlag
-from gpucsem.location import Location, concurrently
+from gpucsem.location import Location, ahead
 from gpucsem.pipeline.process.stacked import Stacked
 from gpucsem.self_calibration.corrections import (
     FittedPassage,
@@ -26,12 +27,12 @@ from gpucsem.self_calibration.corrections import (
 )
 from gpucsem.self_calibration.doubts import receiver_doubts, tow_doubts
 from gpucsem.store import results
-from gpucsem.store.journal import Journal, Outcome
+from gpucsem.store.journal import Journal, Outcome, outcome_of
+from gpucsem.store.layout import MOST_ROWS, TowLayout, shard_rows
 from gpucsem.store.results import selected
 from gpucsem.store.tows import DIP_REFERENCE, StoredTow
 
 _ORIENTED = "Oriented"
-_BATCH = 4  # receivers in a chain, as other programs' chunks hold several
 _SOURCE = tuple(
     f"source_{key}" for key in ("easting", "northing", "depth", "altitude", "heading", "dip")
 )
@@ -68,22 +69,32 @@ class Writer:
     def run(self, runner: Runner) -> dict[str, Tally]:
         """Write all tows. Receivers that turn out unreadable go to the stacks' `failures`."""
         runner.run("Prepared", self.prepare, [(tow.name,) for tow in self.tows])
-        units = [(name,) for name in self.estimates.receivers]
-        chains = [units[start : start + _BATCH] for start in range(0, len(units), _BATCH)]
-        fresh = runner.run_chains(_ORIENTED, self.write, chains, "{}")
-        for (name,), done in fresh.items():
-            if done.failure:
-                self.stacked.failures.setdefault(name, done.failure)
-
-        def tally(unit: Unit) -> Tally:
-            counts = (
-                fresh[unit].counts if unit in fresh else runner.outcome(_ORIENTED, *unit)["counts"]
-            )
-            return Tally(*np.reshape(counts, (2, -1)))
-
-        return dict(
-            zip(self.estimates.receivers, concurrently(tally, units, self.root), strict=True)
+        starts = range(0, max(len(self._written(tow)) for tow in self.tows), MOST_ROWS)
+        done = runner.run_chains(
+            _ORIENTED, self.write, [[(at,)] for at in starts], self._name_batch
         )
+        counts = {
+            name: np.zeros((2, len(HORIZONTAL_PAIRS)), int) for name in self.estimates.receivers
+        }
+        for record in (record for outcome in done.values() for record in outcome.records):
+            counts[record["name"]] += record["counts"]
+            if record["failure"]:
+                self.stacked.failures.setdefault(record["name"], record["failure"])
+        return {name: Tally(*own) for name, own in counts.items()}
+
+    def _written(self, tow: StoredTow) -> list[str]:
+        return [name for name in tow.rows if name in self.estimates.receivers]
+
+    def _name_batch(self, start: int) -> str:
+        names = list(self.estimates.receivers)[start : start + MOST_ROWS]
+        return " to ".join(dict.fromkeys([names[0], names[-1]]))
+
+    def _layout(self, tow: StoredTow) -> TowLayout:
+        kept = self._kept(tow)
+        shape = tow.group.block_shape[0], int(kept["frequency"].sum()), int(kept["component"].sum())
+        rows = shard_rows(len(self.estimates.receivers) * len(self.tows))
+        is_stored = tow.group.stored_rows[kept["receiver"]]
+        return TowLayout(tow.name, shape, rows, is_stored, tow.group.absent_as)
 
     @property
     def tows(self) -> list[StoredTow]:
@@ -124,7 +135,7 @@ class Writer:
         attributes = tow.group.attributes | {"frame": "tow"}
         attributes[DIP_REFERENCE] = dip_is_from.value
         self.journal.check()
-        results.create_tow(self.root, name, variables, attributes, "/", self._has_muted_field(tow))
+        self._layout(tow).create(self.root, variables, attributes, self._has_muted_field(tow))
 
     def _dip_from_level(self, tow: StoredTow, dimensions: Sequence[str], dip: np.ndarray) -> Any:
         """Add to a dip from the seabed the slope that the antenna followed, as exports need it."""
@@ -149,34 +160,44 @@ class Writer:
         }
 
     def write(self, units: Sequence[Unit]) -> Iterator[tuple[Unit, Outcome]]:
-        names = [name for (name,) in units]
-        failures: dict[str, str] = {}
-        modelled = {name: self._modelled(name) for name in names}
-        counts = {name: np.zeros((2, len(HORIZONTAL_PAIRS)), int) for name in names}
+        """Take the receivers from one row on, which share files, through all their tows."""
+        ((start,),) = units
+        rows_by_tow: dict[str, dict[str, int]] = {}
         for tow in self.tows:
-            kept = self._kept(tow)
-            written = np.array(list(tow.rows))[kept["receiver"]].tolist()
-            shape = (
-                len(written),
-                tow.group.block_shape[0],
-                kept["frequency"].sum(),
-                kept["component"].sum(),
-            )
-            sources = int(results.chunk_sources(shape))
-            self.journal.check()
-            for gather in self.stacked.read(tow, names, failures):
-                name = gather.receiver
-                before = _count_by_field(gather)
-                block = self._finished(tow, gather, modelled[name].get(tow.name))
-                counts[name] += before, _count_by_field(gather, block.get(results.MUTED_FIELD))
+            batch = enumerate(self._written(tow)[start : start + MOST_ROWS], start)
+            rows_by_tow[tow.name] = {name: row for row, name in batch if tow.holds(name)}
+        tows = [tow for tow in self.tows if rows_by_tow[tow.name]]
+        names = list(dict.fromkeys(name for rows in rows_by_tow.values() for name in rows))
+        modelled = {
+            name: self._modelled(name, [tow for tow in tows if name in rows_by_tow[tow.name]])
+            for name in names
+        }
+        counts = {name: np.zeros((2, len(HORIZONTAL_PAIRS)), int) for name in names}
+
+        def write_tow(tow: StoredTow) -> dict[str, str]:
+            kept, rows, blocks = self._kept(tow), rows_by_tow[tow.name], {}
+            failures: dict[str, str] = {}
+            for gather in self.stacked.read(tow, list(rows), failures):
+                name, before = gather.receiver, _count_by_field(gather)
+                block = self._finished(tow, gather, modelled[name].pop(tow.name, None))
+                after = _count_by_field(gather, block.get(results.MUTED_FIELD))
+                with counting:
+                    counts[name] += before, after
                 if not (kept["frequency"].all() and kept["component"].all()):
                     block = {
                         k: v[:, kept["frequency"]][..., kept["component"]] for k, v in block.items()
                     }
-                results.write_block(self.root, tow.name, written.index(name), block, sources)
-        for name in names:
-            failure = {"failure": failures[name]} if name in failures else {}
-            yield (name,), {"counts": counts[name].ravel(), **failure}
+                blocks[rows[name]] = block
+            self.journal.check()
+            self._layout(tow).write(self.root, blocks)
+            return failures
+
+        counting, causes = threading.Lock(), dict[str, str]()
+        depth = max(self.root.reads_ahead, self.stacked.store.root.reads_ahead)
+        for failures in ahead(write_tow, tows, depth):
+            causes = failures | causes
+        records = [{"name": n, "counts": counts[n], "failure": causes.get(n, "")} for n in names]
+        yield (start,), outcome_of(records)
 
     def _finished(
         self, tow: StoredTow, gather: Gather, modelled: np.ndarray | None
@@ -211,16 +232,16 @@ class Writer:
         doubts |= tow_doubts(estimates, gather.receiver, gather.tow)
         return doubts[gather.columns]
 
-    def _modelled(self, name: str) -> dict[str, np.ndarray]:
+    def _modelled(self, name: str, tows: Sequence[StoredTow]) -> dict[str, np.ndarray]:
         """Return the fitted earth's fields on each tow, where undoing a tilt needs them."""
         estimates = self.estimates
         if not needs_vertical_model(self.held, estimates.applied):
             return {}
         is_moved = self.stacked.estimates.applied.geometry
         by_frequencies: dict[tuple[float, ...], dict[str, np.ndarray]] = {}
-        for tow in self.tows:
+        for tow in tows:
             fitted = FittedPassage.of(estimates, name, tow.name)
-            if fitted and name in tow.rows:
+            if fitted:
                 track = tow.track_at(name)
                 geometry = fitted.moved(fitted.flattened(track, is_moved), tow.course, is_moved)
                 by_frequencies.setdefault(tuple(tow.frequency), {})[tow.name] = with_windows(
@@ -230,8 +251,8 @@ class Writer:
         courses = {tow.name: tow.course for tow in self.tows}
         modelled: dict[str, np.ndarray] = {}
         for frequency, geometries in by_frequencies.items():
-            tows = list(geometries.values()), [courses[tow_name] for tow_name in geometries]
-            modelled |= dict(zip(geometries, model(*tows, np.array(frequency)), strict=True))
+            frames = list(geometries.values()), [courses[tow_name] for tow_name in geometries]
+            modelled |= dict(zip(geometries, model(*frames, np.array(frequency)), strict=True))
         return modelled
 
 
