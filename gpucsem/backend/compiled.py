@@ -24,6 +24,7 @@ SHARED_SOURCES = [
         "backend/compiled.py",
         "backend/vectors.py",
         "conventions.py",
+        "earth/admittance.py",
         "flags.py",
         "spectra/period_sums.py",
         "spectra/prewhitening_reference.py",

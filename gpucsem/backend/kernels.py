@@ -18,13 +18,19 @@ SAMPLE_TYPES = {
     np.dtype(np.float64): "double",
 }
 """The types that samples keep on their way to the device. Others become float64 first."""
+_COMPLEX = Path(__file__).with_name("complex.cuh")
 
 
 def kernel_source(path: Path, sample_type: str = "int") -> str:
-    """Return a kernel's source, with the definitions that all kernels may use."""
+    """Return a kernel's source, with the definitions that all kernels may use.
+
+    One that names complex.cuh gets that too, as NVRTC is given no folder to include from.
+    """
+    source = path.read_text(encoding="utf-8")
+    header = _COMPLEX.read_text(encoding="utf-8") if _COMPLEX.name in source else ""
     return (
-        f"#define THREADS {THREADS}\ntypedef {sample_type} sample_t;\n"
-        f'#line 1 "{path.name}"\n{path.read_text(encoding="utf-8")}'
+        f"#define THREADS {THREADS}\ntypedef {sample_type} sample_t;\n{header}"
+        f'#line 1 "{path.name}"\n{source}'
     )
 
 

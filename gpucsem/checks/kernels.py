@@ -147,7 +147,10 @@ def _stencil(backend: Backend, scale: int) -> list[np.ndarray]:
 
 
 def _wire(backend: Backend, scale: int) -> list[np.ndarray]:
-    """Two earths' fields and derivatives, from overhead to far away, with and without windows."""
+    """Two earths' fields and derivatives, through all kernels of the forward model.
+
+    The antennas go from overhead to far away, with and without windows.
+    """
     random = np.random.default_rng(6)
     count = 23 * scale
     xp = backend.xp
@@ -166,11 +169,10 @@ def _wire(backend: Backend, scale: int) -> list[np.ndarray]:
     heights = xp.asarray(table_heights(np.full(2, 10.0), np.full(2, 55.0)))
     water, thickness = Water((4.8, 4.1, 3.3), (0.0, 80.0, 200.0)).column(np.array([900.0, 110.0]))
     sea = Sea(xp.asarray(water), xp.asarray(thickness), kappa, frequency, heights)
-    changes = [found.by_conductivity[0], found.by_anisotropy, found.by_thickness[0]]
     cubed = (geometry[:, :3] ** 2).sum(axis=1)[:, None, None, None] ** 1.5
     return [
         to_host(wire_response(dipole_tables(grid, sea, *spectra), antennas)) * cubed
-        for spectra in (sea.spectra(found.value), sea.derivatives(found.value, changes))
+        for spectra in (sea.spectra(found.value), sea.derivatives(found.value, found.changes))
     ]
 
 

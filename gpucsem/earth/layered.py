@@ -110,8 +110,7 @@ class SeabedModel:
         found = admittance.seabed_admittance(
             seabed.layers(), self.grid.kappa, self.frequency, derivatives=True
         )
-        changes = [*found.by_conductivity, found.by_anisotropy, *found.by_thickness]
-        spectra = self.sea.derivatives(found.value, changes)
+        spectra = self.sea.derivatives(found.value, found.changes)
         return wire_response(dipole_tables(self.grid, self.sea, *spectra), self.antennas)
 
 

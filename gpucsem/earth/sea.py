@@ -1,14 +1,19 @@
 """What the sea does to each wavenumber, between a dipole in it and the seabed."""
 
 import math
-from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
 from gpucsem.backend import array_module
+from gpucsem.backend.compiled import cpu_kernel
+from gpucsem.backend.kernels import blocks_for, launch
 from gpucsem.conventions import MU_0, Array
 from gpucsem.data.water import Water
-from gpucsem.earth.admittance import TE, TM, vertical_wavenumber
+from gpucsem.earth.admittance import TE, TM, decay, inverse, root
+
+KERNEL = Path(__file__).with_suffix(".cu")
+_VERTICAL = 2  # among the waves, after TM and TE
 
 
 class Sea:
@@ -21,7 +26,8 @@ class Sea:
 
     where Y = y (1 − p) / (1 + p) is the admittance of all above, and p = R exp(−2γd) is that of
     the next layer up. A is 1 in the deepest layer, and keeps u continuous. By reciprocity, u is
-    also what reaches the seabed from a horizontal dipole at z.
+    also what reaches the seabed from a horizontal dipole at z. `recursion_reference` has the same
+    in plain NumPy.
 
     Parameters
     ----------
@@ -48,42 +54,20 @@ class Sea:
         self.heights = heights
         self.sigma = conductivity[:, -1, None, None]
         self.omega_mu = 2 * math.pi * MU_0 * frequency[:, None, :]
-
-        # Over (earth, layer, κ, frequency), and then with the mode after the layer.
-        sigma = conductivity[:, :, None, None]
-        gamma = vertical_wavenumber(kappa[:, None] ** 2, self.omega_mu[:, None] * sigma)
-        intrinsic = xp.stack([sigma / gamma, gamma * (1j / self.omega_mu[:, None])], axis=2)
-        one_way = xp.exp(-gamma * thickness[:, :, None, None])[:, :, None]
-
-        # Down from the air, which has no admittance for TM.
-        air = kappa[:, None] * (1j / self.omega_mu)
-        self.upward, self.echo = xp.stack([0 * air, air], axis=1), 1.0
-        reflections, echoes = [], []
-        for layer in range(conductivity.shape[1]):
-            own = intrinsic[:, layer] * self.echo
-            reflections.append((own - self.upward) / (own + self.upward))
-            round_trip = reflections[-1] * one_way[:, layer] ** 2
-            self.upward, self.echo = intrinsic[:, layer] * (1 - round_trip), 1 + round_trip
-            echoes.append(self.echo)
-
-        # Up from the seabed.
-        amplitudes = [xp.ones_like(self.echo)]
-        for layer in range(len(echoes) - 1, 0, -1):
-            at_top = amplitudes[0] * one_way[:, layer] * (1 + reflections[layer])
-            amplitudes.insert(0, at_top / echoes[layer - 1])
-
-        # What arrives from each height, directly and from above: (earth, height, κ, frequency).
-        bottoms = thickness @ xp.asarray(np.tri(thickness.shape[1], k=-1))  # all that lies below
-        holding = (xp.arange(n_earth)[:, None], (bottoms[:, None] > heights[..., None]).sum(axis=2))
-        above_bottom = (heights - bottoms[holding])[:, :, None, None]
-        gamma = gamma[holding]
-        direct = xp.exp(-gamma * above_bottom)
-        from_top = xp.exp(-gamma * (2 * thickness[holding][:, :, None, None] - above_bottom))
-        amplitude, reflection = (xp.stack(a, axis=1)[holding] for a in (amplitudes, reflections))
-        reflected = reflection * from_top[:, :, None]
-        arriving = amplitude * (direct[:, :, None] + reflected)
-        self.arriving = (arriving[:, :, TM], arriving[:, :, TE])
-        self.arriving_from_vertical = amplitude[:, :, TM] * (direct - reflected[:, :, TM]) / gamma
+        shape = (len(kappa), frequency.shape[1])
+        at_seabed = xp.empty((2, n_earth, 2, *shape), np.complex128)
+        waves = xp.empty((3, *heights.shape, *shape), np.complex128)
+        inputs = [
+            xp.ascontiguousarray(array, np.float64)
+            for array in (conductivity, thickness, kappa, self.omega_mu[:, 0], heights)
+        ]
+        if xp is np:
+            _descend(*inputs, at_seabed, waves)
+        else:
+            sizes = (*conductivity.shape, heights.shape[1], *shape)
+            launch(KERNEL, blocks_for(at_seabed[0].size), *inputs, *sizes, at_seabed, waves)
+        self.upward, self.echo = at_seabed[0], at_seabed[1]
+        self.arriving, self.arriving_from_vertical = (waves[TM], waves[TE]), waves[_VERTICAL]
 
     @classmethod
     def of(
@@ -118,13 +102,65 @@ class Sea:
         return up, -medium[:, None] * up
 
     def derivatives(self, admittance: Array, changes: Array) -> tuple[Array, Array]:
-        """Return the derivatives of `spectra`, a set for each derivative of the admittance.
-
-        `changes` is a list of them, or an array that has them on its second axis.
-        """
-        is_listed = isinstance(changes, Sequence)
-        stacked = array_module(admittance).stack(changes, axis=1) if is_listed else changes
+        """Return the derivatives of `spectra`, a set for each of an `Admittance`'s `changes`."""
         squared = (self.upward + admittance * self.echo) ** 2
         by_electric = self.echo / squared
         by_magnetic = -self.upward / squared
-        return by_electric[:, None] * stacked, by_magnetic[:, None] * stacked
+        return by_electric[:, None] * changes, by_magnetic[:, None] * changes
+
+
+@cpu_kernel
+def _descend(
+    conductivity: Array,
+    thickness: Array,
+    kappa: Array,
+    omega_mu: Array,
+    heights: Array,
+    at_seabed: Array,
+    waves: Array,
+) -> None:
+    """The twin of sea.cu. A wave starts with A = 1, and is scaled in each layer below its own."""
+    n_earth, n_layer = conductivity.shape
+    bottoms, holding = np.empty(n_layer), np.empty(heights.shape[1], np.int64)
+    for earth in range(n_earth):
+        bottoms[-1] = 0.0
+        for layer in range(n_layer - 1, 0, -1):
+            bottoms[layer - 1] = bottoms[layer] + thickness[earth, layer]
+        for n in range(len(holding)):
+            holding[n] = 0
+            for layer in range(n_layer):
+                holding[n] += bottoms[layer] > heights[earth, n]
+
+        for k, f in np.ndindex(len(kappa), omega_mu.shape[1]):
+            to_te = 1j / omega_mu[earth, f]
+            for mode in (TM, TE):  # down from the air, which has no admittance for TM
+                at_seabed[0, earth, mode, k, f] = kappa[k] * to_te if mode == TE else 0j
+                at_seabed[1, earth, mode, k, f] = 1.0
+            for layer in range(n_layer):
+                sigma, depth = conductivity[earth, layer], thickness[earth, layer]
+                gamma = root(kappa[k] ** 2, omega_mu[earth, f] * sigma)
+                over_gamma, one_way = inverse(gamma), decay(gamma * depth)
+                reflections = (0j, 0j)
+                for mode in (TM, TE):
+                    upward, echo = at_seabed[0, earth, mode, k, f], at_seabed[1, earth, mode, k, f]
+                    own = sigma * over_gamma if mode == TM else gamma * to_te
+                    reflection = (own * echo - upward) * inverse(own * echo + upward)
+                    reflections = (reflections[1], reflection)
+                    round_trip = reflection * one_way * one_way
+                    at_seabed[0, earth, mode, k, f] = own * (1 - round_trip)
+                    at_seabed[1, earth, mode, k, f] = 1 + round_trip
+                    for n in range(len(holding)):
+                        if holding[n] < layer:
+                            scale = one_way * (1 + reflection) * inverse(echo)
+                            waves[mode, earth, n, k, f] *= scale
+                            if mode == TM:
+                                waves[_VERTICAL, earth, n, k, f] *= scale
+                for n in range(len(holding)):
+                    if holding[n] == layer:
+                        above_bottom = heights[earth, n] - bottoms[layer]
+                        direct = decay(gamma * above_bottom)
+                        from_top = decay(gamma * (2 * depth - above_bottom))
+                        of_tm, of_te = reflections[TM] * from_top, reflections[TE] * from_top
+                        waves[TM, earth, n, k, f] = direct + of_tm
+                        waves[TE, earth, n, k, f] = direct + of_te
+                        waves[_VERTICAL, earth, n, k, f] = (direct - of_tm) * over_gamma

@@ -5,15 +5,18 @@ in a known way, so nine functions of distance hold all of it.
 """
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from gpucsem.backend import array_module
+from gpucsem.backend.kernels import blocks_for, launch
 from gpucsem.conventions import Array
 from gpucsem.earth.admittance import TE, TM
 from gpucsem.earth.hankel import RadialGrid
 from gpucsem.earth.sea import Sea
 
+KERNEL = Path(__file__).with_suffix(".cu")
 FUNCTIONS = (
     "E inline", "E broadside", "Ez", "H inline", "H broadside", "Hz",
     "radial E of a vertical dipole", "Ez of a vertical dipole", "H of a vertical dipole",
@@ -57,24 +60,45 @@ def dipole_tables(grid: RadialGrid, sea: Sea, electric: Array, magnetic: Array) 
     the left pair for E and for H alike. A vertical dipole excites TM alone.
     """
     xp = array_module(electric)
-    j0_kappa, j1_over_radius, j1_kappa2, j0_kappa3 = (
-        xp.asarray(matrix)
-        for matrix in (
-            grid.j0 * grid.kappa,
-            grid.j1 / grid.radii[:, None],
-            grid.j1 * grid.kappa**2,
-            grid.j0 * grid.kappa**3,
-        )
-    )
+    n_earth, n_set, _, n_kappa, n_frequency = electric.shape
+    shape = (n_earth, sea.heights.shape[1], len(grid.radii), len(FUNCTIONS), n_set, n_frequency)
+    filters = [
+        grid.j0 * grid.kappa,
+        grid.j1 / grid.radii[:, None],
+        grid.j1 * grid.kappa**2,
+        grid.j0 * grid.kappa**3,
+    ]
+    if xp is np:
+        values = _by_products(filters, grid.radii, sea, electric, magnetic)
+        return Tables(values.reshape(shape), sea.heights, grid)
+    values = xp.empty(shape, np.complex128)
+    waves = (*sea.arriving, sea.arriving_from_vertical)
+    inputs = [
+        xp.asarray(np.array(filters)),
+        xp.asarray(grid.radii),
+        *map(
+            xp.ascontiguousarray, (electric, magnetic, *waves, sea.heights, sea.sigma, sea.omega_mu)
+        ),
+    ]
+    sizes = (*shape[:3], n_kappa, n_set, n_frequency)
+    launch(KERNEL, blocks_for(values.size // len(FUNCTIONS)), *inputs, *sizes, values)
+    return Tables(values, sea.heights, grid)
+
+
+def _by_products(
+    filters: list[np.ndarray], radii: np.ndarray, sea: Sea, electric: Array, magnetic: Array
+) -> np.ndarray:
+    """The twin of tables.cu, by products of matrices, which suit a CPU best."""
+    j0_kappa, j1_over_radius, j1_kappa2, j0_kappa3 = filters
     n_earth, n_set, _, n_kappa, n_frequency = electric.shape
     n_height = sea.heights.shape[1]
-    n_radius = len(grid.radii)
+    n_radius = len(radii)
 
     def by_mode(spectra: Array) -> Array:
         """Reorder to (mode, earth, 1, κ, set, frequency), so that heights can multiply it."""
         earth, of_set, mode, kappa, frequency = range(5)
         reordered = spectra.transpose(mode, earth, kappa, of_set, frequency)
-        return xp.ascontiguousarray(reordered)[:, :, None]
+        return np.ascontiguousarray(reordered)[:, :, None]
 
     def transform(matrix: Array, spectra: Array) -> Array:
         """Multiply by a real matrix without making it complex, which would double the work."""
@@ -82,9 +106,9 @@ def dipole_tables(grid: RadialGrid, sea: Sea, electric: Array, magnetic: Array) 
         if n_set * n_frequency > 1:
             return (matrix @ columns).view(np.complex128)
         # One product for all earths is three times as quick as many with two columns each.
-        rows = xp.ascontiguousarray(columns.swapaxes(2, 3)).reshape(-1, n_kappa)
+        rows = np.ascontiguousarray(columns.swapaxes(2, 3)).reshape(-1, n_kappa)
         parts = (rows @ matrix.T).reshape(n_earth, n_height, 2, n_radius)
-        return xp.ascontiguousarray(parts.swapaxes(2, 3)).view(np.complex128)
+        return np.ascontiguousarray(parts.swapaxes(2, 3)).view(np.complex128)
 
     e, h = by_mode(electric), by_mode(magnetic)
     tm, te = (wave[:, :, :, None] for wave in sea.arriving)
@@ -109,9 +133,8 @@ def dipole_tables(grid: RadialGrid, sea: Sea, electric: Array, magnetic: Array) 
         transform(j0_kappa3, h_vertical * over_sigma),
         transform(-j1_kappa2, h_vertical),
     ]
-    values = xp.stack(functions, axis=3)
-    cubed = (xp.asarray(grid.radii) ** 2 + sea.heights[:, :, None] ** 2) ** 1.5
+    values = np.stack(functions, axis=3)
+    cubed = (radii**2 + sea.heights[:, :, None] ** 2) ** 1.5
     parts = values.view(np.float64)
     parts *= cubed[..., None, None]
-    shape = (n_earth, n_height, n_radius, len(FUNCTIONS), n_set, n_frequency)
-    return Tables(values.reshape(shape), sea.heights, grid)
+    return values

@@ -42,7 +42,6 @@ class BatchModel:
         n_layer: int = N_LAYER,
         of_sea: bool = True,
     ) -> None:
-        self.xp = xp
         self.geometry = np.concatenate([fit.geometry() for fit in fits])
         self.course = np.concatenate([fit.passages.course for fit in fits])
         self.real = np.concatenate([fit.passages.real for fit in fits])
@@ -70,34 +69,45 @@ class BatchModel:
         depth = np.array([fit.depth + fit.depth_shift for fit in owners])
         depth = np.maximum(depth, 0.6 * highest)  # or the surface's echo would grow
 
-        def sea(heights: Array, change: Array = 0.0, deeper: float = 0.0) -> Sea:
-            columns = [
+        def columns(change: Array = 0.0, deeper: float = 0.0) -> np.ndarray:
+            """Return the conductivities and the thicknesses (2, earth, layer) of the waters."""
+            each = [
                 fit.scene.fitted_water(fit.shared[Shared.SEA] + change).column(seabed_depth[None])
                 for fit, seabed_depth in zip(owners, depth + deeper, strict=True)
             ]
-            water, thicknesses = (xp.asarray(np.concatenate(a)) for a in zip(*columns, strict=True))
-            return Sea(water, thicknesses, kappa, frequency, heights)
+            return np.concatenate(each, axis=1)
 
-        def tables(under: Sea) -> Tables:
-            return dipole_tables(grid, under, *under.spectra(seabed.value))
-
-        self.tables = tables(sea(xp.asarray(table_heights(lowest, highest))))
+        water = columns()
+        stated = xp.asarray(water)
+        sea = Sea(
+            stated[0], stated[1], kappa, frequency, xp.asarray(table_heights(lowest, highest))
+        )
+        self.tables = dipole_tables(grid, sea, *sea.spectra(seabed.value))
         if not derivatives:
             return
-        heights = xp.asarray(table_heights(lowest, highest, _ROUGH))
-        stated = sea(heights)
-        changes = [*seabed.by_conductivity, seabed.by_anisotropy]
-        by_earth = dipole_tables(grid, stated, *stated.derivatives(seabed.value, changes)).values
-        self.derivative_tables = Tables(by_earth, heights, grid)
+        rough = table_heights(lowest, highest, _ROUGH)
+        sea = Sea(stated[0], stated[1], kappa, frequency, xp.asarray(rough))
+        spectra = sea.derivatives(seabed.value, seabed.at_fixed_thicknesses)
+        self.derivative_tables = by_earth = dipole_tables(grid, sea, *spectra)
         if not of_sea:
             return
-        plain = tables(stated).values
-        by_sea = [
-            (tables(sea(heights, change)).values - plain) * (1 / _WATER_STEP)
-            for change in _WATER_STEP * np.eye(Shared.SEA.stop)
-        ]
-        by_sea.append((tables(sea(heights, deeper=_DEPTH_STEP)).values - plain) * (1 / _DEPTH_STEP))
-        self.derivative_tables = Tables(xp.concatenate([by_earth, *by_sea], axis=4), heights, grid)
+
+        # Derivatives by the sea are differences. All its variants go through as one batch.
+        changed = [columns(change) for change in _WATER_STEP * np.eye(Shared.SEA.stop)]
+        variants = xp.asarray(
+            np.concatenate([water, *changed, columns(deeper=_DEPTH_STEP)], axis=1)
+        )
+        steps = np.array([*[_WATER_STEP] * len(changed), _DEPTH_STEP])
+        earths = xp.asarray(np.tile(np.arange(len(owners)), 1 + len(steps)))
+        seas = Sea(variants[0], variants[1], kappa, frequency[earths], sea.heights[earths])
+        values = dipole_tables(grid, seas, *seas.spectra(seabed.value[earths])).values
+        values = values.reshape(-1, len(owners), *values.shape[1:4], N_FREQUENCY)
+        by_sea = (values[1:] - values[0]).transpose(1, 2, 3, 4, 0, 5) * xp.asarray(
+            1 / steps[:, None]
+        )
+        self.derivative_tables = Tables(
+            xp.concatenate([by_earth.values, by_sea], axis=4), sea.heights, grid
+        )
 
     def _antennas(self, passages: np.ndarray, n_stack: int, fineness: float) -> Antennas:
         geometry = self.geometry[passages, :n_stack].reshape(-1, wire.N_COLUMN)
@@ -117,14 +127,13 @@ class BatchModel:
         found = wire_response(self.derivative_tables, antennas)
         return found.reshape(len(self.table), MOST_STACKS, -1, N_FREQUENCY, 2, 3).swapaxes(1, 2)
 
-    def with_derivatives(self, passages: np.ndarray, n_stack: int) -> tuple[Array, Array]:
-        """Return some passages' fields and derivatives, for their first `n_stack` stacks.
+    def with_derivatives(self, passages: np.ndarray, n_stack: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return some passages' fields and derivatives, for their first stacks, on the host.
 
         They are (n_passage, n_stack, 1 or N_DERIVATIVE, n_frequency, 6). Those by the geometry
         are differences between seven look-ups.
         """
         antennas = self._antennas(passages, n_stack, 1.0)
-        xp = self.xp
         course = np.repeat(self.course[passages], n_stack)
         steps = np.zeros((len(course), 1 + N_DERIVATIVE - SAG, wire.N_COLUMN))
         _, sag, along, across, height, heading, dip = steps.swapaxes(0, 1)
@@ -136,12 +145,12 @@ class BatchModel:
         moved = (antennas.geometry[:, None] + steps * sizes[:, None]).reshape(-1, wire.N_COLUMN)
         shape = (len(passages), n_stack, -1, N_FREQUENCY, 6)
         nearby = Antennas(moved, np.repeat(antennas.plan, len(sizes), axis=0))
-        found = wire_response(self.tables, nearby).reshape(shape)
+        found = to_host(wire_response(self.tables, nearby)).reshape(shape)
         fields = found[:, :, :1]
-        by_geometry = (found[:, :, 1:] - fields) * xp.asarray(1 / sizes[1:, None, None])
+        by_geometry = (found[:, :, 1:] - fields) * (1 / sizes[1:, None, None])
         rough = self._antennas(passages, n_stack, _ROUGH)
-        by_earth = wire_response(self.derivative_tables, rough).reshape(shape)
-        return fields, xp.concatenate([by_earth, by_geometry], axis=2)
+        by_earth = to_host(wire_response(self.derivative_tables, rough)).reshape(shape)
+        return fields, np.concatenate([by_earth, by_geometry], axis=2)
 
 
 def split_by_receiver(fits: Sequence[ReceiverFit], values: np.ndarray) -> list[np.ndarray]:

@@ -7,7 +7,8 @@ for what the model leaves out, and make the errors honest:
 - layers that change along and across the tow;
 - geology that no layers match: on each side, a complex scale and turn of each field.
 
-So one small product of derivatives for each stack gives all of a passage's normal matrix.
+So one small product of derivatives for each stack gives all of a passage's normal matrix. A device
+computes the model alone: the rest is many small steps, whose launches would cost more than they do.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,7 +17,6 @@ from typing import Any
 
 import numpy as np
 
-from gpucsem.backend import to_host
 from gpucsem.conventions import Array, to_frame
 from gpucsem.earth import wire
 from gpucsem.self_calibration import model
@@ -54,7 +54,7 @@ _QUARTER_TURN = np.kron(np.eye(2), [[0, 1, 0], [-1, 0, 0], [0, 0, 0j]])
 # and, in strict stages, the geology.
 _E_DELAY, _H_DELAY, _VECTORS = range(N_DERIVATIVE, N_DERIVATIVE + 3)
 _N_SPLIT, _NEAR_HALF = 3, 450.0  # of each passage; m along the tow, within which half of it lies
-_HOST_STACKS, _DEVICE_STACKS = 200, 20000  # at a time: what stays in the cache; what fills a GPU
+_HOST_STACKS, _DEVICE_STACKS = 200, 4000  # at a time: what stays in the cache; what suits a launch
 
 
 @dataclass(frozen=True)
@@ -156,10 +156,10 @@ def _trust(fit: ReceiverFit) -> np.ndarray:
 
 
 class _Batch:
-    """The arrays of all passages on the host, from which `reduce` takes some to the backend."""
+    """The arrays of all passages on the host, of which `reduce` takes some at a time."""
 
     def __init__(self, fits: Sequence[ReceiverFit], xp: Any, halves: bool) -> None:
-        self.strict, self.xp, self.halves = fits[0].stage.strict, xp, halves
+        self.strict, self.halves = fits[0].stage.strict, halves
         self.model = BatchModel(fits, xp, derivatives=True)
         self.passages = Passages.joined([fit.passages for fit in fits])
         self.n_axis = 3 if any(fit.used[:, 2].any() for fit in fits) else 2
@@ -199,24 +199,24 @@ class _Batch:
 
         The products are of all the data, and then of each half if those are wanted.
         """
-        xp, n_passage = self.xp, len(part)
+        n_passage = len(part)
         fields, columns = self._columns(part, n_stack)
         real = columns.reshape(n_passage, n_stack, columns.shape[2], -1).view(np.float64)
         products = real @ real.swapaxes(2, 3)
         if self.strict:
-            families = [(rows, xp.asarray(shapes)) for rows, shapes in self._shapes(part, n_stack)]
-            reduced, multipliers = _eliminate(xp, products, self.n_main + 1, families)
+            families = self._shapes(part, n_stack)
+            reduced, multipliers = _eliminate(products, self.n_main + 1, families)
             residual = (multipliers[:, :, None] @ real)[:, :, 0]
         else:
             reduced = products.sum(axis=1)
             residual = real[:, :, self.n_main]
         subsets = [reduced]
         for half in self._halves(part, real, products) if self.halves else ():
-            subsets.append(_eliminate(xp, half, self.n_main + 1, families)[0])
-        reduced = xp.stack(subsets, axis=1)
+            subsets.append(_eliminate(half, self.n_main + 1, families)[0])
+        reduced = np.stack(subsets, axis=1)
         by_field = (n_passage, n_stack, N_FREQUENCY, 2, -1)
         squares = (residual**2).reshape(by_field).sum(axis=-1)
-        return to_host(reduced), to_host(fields).reshape(by_field), to_host(squares)
+        return reduced, fields.reshape(by_field), squares
 
     def _halves(self, part: np.ndarray, columns: Array, products: Array) -> Iterator[Array]:
         """Yield the products (passage, stack, column, column) of both halves of each split."""
@@ -224,22 +224,20 @@ class _Batch:
         along, _ = self._along_and_across(part, columns.shape[1])
         firsts = [low @ low.swapaxes(2, 3)]
         for is_first in (along < 0, np.abs(along) < _NEAR_HALF):
-            firsts.append(products * self.xp.asarray(1.0 * is_first[..., None, None]))
+            firsts.append(products * is_first[..., None, None])
         for first in firsts:
             yield first
             yield products - first
 
     def _columns(self, part: np.ndarray, n_stack: int) -> tuple[Array, Array]:
         """Return the fields, and weighted columns (passage, stack, column, frequency, channel)."""
-        xp = self.xp
         n_passage = len(part)
         n_channel = 2 * self.n_axis
         data, sigma, factor, unmatched = (
-            xp.asarray(array[part, :n_stack])
-            for array in (self.data, self.sigma, self.factor, self.unmatched)
+            array[part, :n_stack] for array in (self.data, self.sigma, self.factor, self.unmatched)
         )
         fields, derivatives = self.model.with_derivatives(part, n_stack)
-        sensors = xp.asarray(self.sensors[part])
+        sensors = self.sensors[part]
 
         def seen(values: Array) -> Array:
             return (values.reshape(n_passage, -1, 6) @ sensors).reshape(*values.shape[:-1], -1)
@@ -248,21 +246,21 @@ class _Batch:
         vectors = fields.reshape(n_passage, n_stack, N_FREQUENCY, 2, 3)
         size_squared = 0.5 * (_squares(vectors).sum(axis=-1) + _squares(data).sum(axis=-1))
         variance = sigma**2 + (unmatched[:, :, None, None] * size_squared)[..., None]
-        weight = factor[..., None] / xp.sqrt(variance)
+        weight = factor[..., None] / np.sqrt(variance)
         residual = predicted.reshape(data.shape) - data
         if not self.strict:  # the residuals change too fast for last iteration's weights
             mean_square = (_squares(residual) / variance).sum(axis=-1, keepdims=True) / n_channel
-            weight = weight * _CORRELATED * xp.sqrt(xp.minimum(_OUTLIER / (1 + mean_square), 1.0))
+            weight = weight * _CORRELATED * np.sqrt(np.minimum(_OUTLIER / (1 + mean_square), 1.0))
         weight = weight.reshape(predicted.shape)
         weighted = predicted * weight
 
         frequency = self.passages.frequency[part]
         is_field = np.repeat(np.eye(2), self.n_axis, axis=1)[:, None]  # (field, 1, channel)
         i_omega = 2j * np.pi * frequency[:, None, None, :, None]
-        by_delay = weighted * xp.asarray(i_omega * is_field)
+        by_delay = weighted * (i_omega * is_field)
         n_geology = 2 * _N_PATTERN * self.strict
         shape = (n_passage, n_stack, self.n_main + 1 + n_geology, N_FREQUENCY, n_channel)
-        columns = xp.zeros(shape, np.complex128)
+        columns = np.zeros(shape, np.complex128)
         columns[:, :, :N_DERIVATIVE] = seen(derivatives) * weight
         columns[:, :, _E_DELAY:_VECTORS] = by_delay
         for channel in range(n_channel):
@@ -274,11 +272,11 @@ class _Batch:
         columns[:, :, self.n_main] = residual.reshape(weight[:, :, 0].shape) * weight[:, :, 0]
         if self.strict:
             patterns = _geology_patterns(frequency, is_field)
-            turned = seen(fields @ xp.asarray(_QUARTER_TURN)) * weight
+            turned = seen(fields @ _QUARTER_TURN) * weight
             geology = columns[:, :, self.n_main + 1 :]
-            geology[:, :, :_N_PATTERN] = weighted * xp.asarray(_GEOLOGY_SCALE * patterns)
-            geology[:, :, _N_PATTERN:] = turned * xp.asarray(_GEOLOGY_TURN * patterns)
-        columns[:, :, model.ALONG : N_DERIVATIVE] *= xp.asarray(_WANDER[:, None, None])
+            geology[:, :, :_N_PATTERN] = weighted * (_GEOLOGY_SCALE * patterns)
+            geology[:, :, _N_PATTERN:] = turned * (_GEOLOGY_TURN * patterns)
+        columns[:, :, model.ALONG : N_DERIVATIVE] *= _WANDER[:, None, None]
         return fields, columns
 
     def _along_and_across(self, part: np.ndarray, n_stack: int) -> tuple[np.ndarray, np.ndarray]:
@@ -327,7 +325,7 @@ def _squares(values: Array) -> Array:
 
 
 def _eliminate(
-    xp: Any, products: Array, n_kept: int, families: list[tuple[slice, Array]]
+    products: Array, n_kept: int, families: list[tuple[slice, Array]]
 ) -> tuple[Array, Array]:
     """Take the Schur complement of nuisances with unit priors.
 
@@ -336,7 +334,7 @@ def _eliminate(
     all columns (passage, stack, column) that give the residual with the nuisances fitted.
     """
     n_passage, n_stack = products.shape[:2]
-    kept = (slice(0, n_kept), xp.ones((n_passage, n_stack, 1)))
+    kept = (slice(0, n_kept), np.ones((n_passage, n_stack, 1)))
 
     def block(left: tuple[slice, Array], right: tuple[slice, Array]) -> Array:
         """Sum over stacks, to rows and columns that each run over (shape, column)."""
@@ -350,16 +348,16 @@ def _eliminate(
     couplings = [block(family, kept) for family in families]
     ends = np.cumsum([0, *(coupling.shape[1] for coupling in couplings)]).tolist()
     spans = [slice(*ends[n : n + 2]) for n in range(len(families))]
-    normal = xp.empty((n_passage, ends[-1], ends[-1]))
+    normal = np.empty((n_passage, ends[-1], ends[-1]))
     for row, family in enumerate(families):
         for column in range(row, len(families)):
             normal[:, spans[row], spans[column]] = sums = block(family, families[column])
             normal[:, spans[column], spans[row]] = sums.swapaxes(1, 2)
-    coupling = xp.concatenate(couplings, axis=1)
-    solved = xp.linalg.solve(normal + xp.eye(ends[-1]), coupling)
+    coupling = np.concatenate(couplings, axis=1)
+    solved = np.linalg.solve(normal + np.eye(ends[-1]), coupling)
     reduced = products[:, :, :n_kept, :n_kept].sum(axis=1) - coupling.swapaxes(1, 2) @ solved
 
-    multipliers = xp.zeros(products.shape[:3])
+    multipliers = np.zeros(products.shape[:3])
     multipliers[:, :, n_kept - 1] = 1.0
     for (rows, shapes), span in zip(families, spans, strict=True):
         fitted = solved[:, span, -1].reshape(n_passage, shapes.shape[2], -1)

@@ -9,6 +9,7 @@ from gpucsem.backend import Backend, to_host
 from gpucsem.checks.kernels import prewhitened, windows_of
 from gpucsem.earth.admittance import Layers, seabed_admittance
 from gpucsem.earth.hankel import radial_grid
+from gpucsem.earth.recursion_reference import admittance_plainly, sea_plainly
 from gpucsem.earth.sea import Sea
 from gpucsem.earth.tables import Tables, dipole_tables, table_heights
 from gpucsem.earth.wire import SHIFTS, Antennas, wire_response
@@ -150,3 +151,26 @@ def test_wires(backend):
         for kind in (slice(0, 3), slice(3, 6)):
             miss = np.linalg.norm((fields - expected)[..., kind])
             assert miss < 2e-3 * np.linalg.norm(expected[..., kind])
+
+
+@pytest.mark.parametrize("n_layer", [1, 2, 5])
+def test_recursions_through_the_seabed_and_the_sea(backend, n_layer):
+    random, to_backend = np.random.default_rng(n_layer), backend.xp.asarray
+    conductivity, thickness = 10 ** random.uniform(
+        [[[-2]], [[0.5]]], [[[1]], [[3]]], (2, 3, n_layer)
+    )
+    axes = np.geomspace(1e-6, 1, 19), random.uniform(0.1, 10, (3, 2))
+    earths = conductivity, thickness[:, 1:], random.uniform(1, 2, 3)
+    layers = Layers(*map(to_backend, earths))
+    found = seabed_admittance(layers, *map(to_backend, axes), derivatives=True)
+    expected = admittance_plainly(Layers(*earths), *axes)
+    assert_allclose(to_host(found.value), expected.value, rtol=1e-10)
+    assert (
+        abs(to_host(found.changes) - expected.changes) < 1e-9 * abs(expected.value[:, None])
+    ).all()
+
+    water = conductivity, thickness, *axes, thickness.sum(axis=1)[:, None] * [0.01, 0.3, 0.8, 0.99]
+    sea = Sea(*map(to_backend, water))
+    waves = sea.upward, sea.echo, *sea.arriving, sea.arriving_from_vertical
+    for wave, plain in zip(waves, sea_plainly(*water), strict=True):
+        assert_allclose(to_host(wave), plain, rtol=1e-7, atol=1e-50)

@@ -19,7 +19,7 @@ from gpucsem.location import Location
 from gpucsem.pipeline.process import step4_stacks as stacking
 from gpucsem.pipeline.process.step1_source import measure_source
 from gpucsem.spectra import windows
-from gpucsem.store import arrays, nodes, results
+from gpucsem.store import arrays, layout, nodes, results
 from gpucsem.store.output import Output, open_output
 from gpucsem.store.survey import Survey
 from tests.support import files_of, scenario, turn_between

@@ -35,7 +35,7 @@ from gpucsem.self_calibration.unknowns import Shared
 from gpucsem.store.estimates import as_outcome, from_outcome
 from gpucsem.store.journal import Journal, Outcome, pack, unpack
 
-HOST_BATCH, DEVICE_BATCH = 4, 32
+HOST_BATCH, DEVICE_BATCH = 4, 8
 """Receivers in a unit. It never depends on the number of workers, so results do not either."""
 
 _SECONDS_A_RECEIVER, _SERIAL = 0.3, 0.7  # of one core, and the share that holds the GIL
