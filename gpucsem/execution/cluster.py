@@ -24,7 +24,7 @@ except ImportError:
 log = logging.getLogger(__name__)
 
 _ATTEMPTS = 3  # for each of which the scheduler has already tried several workers
-_CONNECT_SECONDS, _DEVICE_THREADS = 20, 4
+_CONNECT_SECONDS = 20
 _LOCAL = {
     "processes": True,
     "host": "127.0.0.1",
@@ -64,7 +64,6 @@ def _local_cluster(backend: Backend, workers: int, threads: int) -> Any:
             worker_options = {"env": device_environment(number, n_device)}
             return {number: spec | {"options": spec["options"] | worker_options}}
 
-    threads = min(threads, _DEVICE_THREADS)
     cluster = SharingDevices(n_workers=0, threads_per_worker=threads, memory_limit=0, **_LOCAL)
     cluster.scale(workers)  # as only workers that are added get their own spec
     cluster.wait_for_workers(workers)
