@@ -84,15 +84,46 @@ if sys.argv[1:]:
 """
 
 
-def test_a_stored_kernel_runs_without_the_compiler_and_a_new_one_still_compiles(tmp_path):
+@pytest.fixture
+def start(tmp_path):
+    """Starts a program with one kernel, which is kept in the folder "kernels"."""
     (script := tmp_path / "kernel.py").write_text(STORED_KERNEL)
+    folders = {"NUMBA_CACHE_DIR": tmp_path / "kernels", "XDG_CACHE_HOME": tmp_path / "user"}
+    options = {"env": os.environ | folders, "stdout": subprocess.PIPE, "text": True}
+    return lambda *arguments: subprocess.Popen([sys.executable, script, *arguments], **options)
 
-    def printed(*arguments):
-        return subprocess.check_output([sys.executable, script, *arguments], text=True).split()
 
-    assert printed() == ["4.0", "0", "True"]
+def printed(program):
+    return program.communicate()[0].split()
+
+
+def test_a_stored_kernel_runs_without_the_compiler_and_a_new_one_still_compiles(start):
+    assert printed(start()) == ["4.0", "0", "True"]
     needs_compiler = numba.version_info.short > compiled._LAST_CHECKED_NUMBA
-    assert printed("another type") == ["4.0", "1", str(needs_compiler), "6.0"]
+    assert printed(start("another type")) == ["4.0", "1", str(needs_compiler), "6.0"]
+
+
+def test_of_workers_that_start_together_one_compiles_and_damage_is_mended(start, tmp_path):
+    hits = [printed(program)[1] for program in [start() for _ in range(3)]]
+    assert sorted(hits) == ["0", "1", "1"]
+    for file in (tmp_path / "kernels").rglob("*.nb?"):
+        file.write_bytes(b"")
+    assert [printed(start())[:2] for _ in range(2)] == [["4.0", "0"], ["4.0", "1"]]
+
+
+def test_the_kernels_of_a_read_only_image_are_used(start, tmp_path):
+    printed(start())
+    script = tmp_path / "kernel.py"
+    read_only = "import gpucsem.caches as c\nc._can_write = lambda f: not f.endswith('kernels')\n"
+    # Numba names a cache by its source's path and time, so that file stays as it is.
+    (tmp_path / "image.py").write_text(
+        f"{read_only}import runpy\nrunpy.run_path(r'{script}', run_name='__main__')"
+    )
+    folders = {"NUMBA_CACHE_DIR": tmp_path / "kernels", "XDG_CACHE_HOME": tmp_path / "user"}
+    command = [sys.executable, tmp_path / "image.py"]
+    found = subprocess.check_output(command, env=os.environ | folders, text=True).split()
+    assert found[:2] == ["4.0", "1"]
+    assert list((tmp_path / "user").rglob("*.nbc"))
 
 
 def test_only_getting_further_than_before_resets_a_jobs_crashes(tmp_path):
