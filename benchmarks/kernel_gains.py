@@ -14,7 +14,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.timing import print_rows
 from gpucsem.checks.kernels import windows_of
-from gpucsem.earth.admittance import vertical_wavenumber
+from gpucsem.earth.admittance import Layers, seabed_admittance, vertical_wavenumber
+from gpucsem.earth.recursion_reference import admittance_plainly
 from gpucsem.earth.wire import SHIFTS, wire_response
 from gpucsem.earth.wire_reference import wire_response_plainly
 from gpucsem.spectra.stack import stack_windows
@@ -71,9 +72,18 @@ def wavenumbers() -> Pair:
     )
 
 
+def admittances() -> Pair:
+    layers = Layers(RANDOM.uniform(0.1, 2, (8, 5)), RANDOM.uniform(50, 900, (8, 4)), np.ones(8))
+    axes = np.geomspace(1e-6, 1, 200), RANDOM.uniform(0.1, 10, (8, 4))
+    return (
+        lambda: seabed_admittance(layers, *axes, derivatives=True),
+        lambda: admittance_plainly(layers, *axes),
+    )
+
+
 def main() -> None:
     print("| Kernel | Times as fast as plain NumPy |\n|---|---|")
-    for case in (stacks, windows, wires, stencils, wavenumbers):
+    for case in (stacks, windows, wires, stencils, wavenumbers, admittances):
         fast, plain = (min(timeit.repeat(call, number=1, repeat=4)) for call in case())
         print_rows([(case.__name__, f"{plain / fast:.1f}")])
 

@@ -32,13 +32,14 @@ def pytest_runtest_setup(item):
 
 
 @pytest.fixture
-def stand_in(monkeypatch):
+def stand_in(monkeypatch, tmp_path):
     """Put the strict stand-in in CuPy's place, and return the record of its transfers."""
     require(shutil.which("g++"), "g++")
     from tests.rig.strict_cupy import StrictCupy, traffic
 
     module = StrictCupy(free_memory=2**22)  # little, so that there are many blocks
     monkeypatch.setattr(choice, "_import", lambda name: module)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))  # for what `selftest` records
     traffic.reset()
     return traffic
 

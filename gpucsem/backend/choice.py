@@ -13,6 +13,8 @@ from gpucsem.errors import BackendError, SettingsError
 
 log = logging.getLogger(__name__)
 
+_CONTEXT_BYTES = 2**30 * 2 // 3  # of a device for each process: a judgement, with its buffers
+
 
 def cuda_module(name: str = "cupy") -> Any:
     """Import `cupy` or `cupyx`. All device code gets them here, so tests can stand in."""
@@ -39,6 +41,20 @@ class Backend:
     @property
     def n_device(self) -> int:
         return self.xp.cuda.runtime.getDeviceCount() if self.on_device else 0
+
+    @property
+    def most_processes(self) -> int | None:
+        """How many may use the devices, or None for any number.
+
+        It is 1 if a device admits a single process, as the one that asks has already opened it.
+        """
+        if not self.on_device:
+            return None
+        devices = [self.xp.cuda.runtime.getDeviceProperties(n) for n in range(self.n_device)]
+        if any(device.get("computeMode") for device in devices):
+            return 1
+        least = min(device["totalGlobalMem"] for device in devices)
+        return len(devices) * max(int(least // _CONTEXT_BYTES), 1)
 
     def batch_bytes(self, on_host: int) -> int:
         """Return the memory that one batch may take: on a device, a share of what is free."""
@@ -80,7 +96,11 @@ def _device_problem() -> str | None:
     try:
         if cupy.cuda.runtime.getDeviceCount() == 0:
             return "CUDA finds no device"
-        (cupy.zeros(1) + 1).get()  # a driver alone is not enough: this needs NVRTC too
+        # A driver alone is not enough: this needs NVRTC, cuBLAS, cuSOLVER and cuFFT too.
+        matrix = cupy.eye(2) + 1
+        cupy.fft.rfft(cupy.linalg.solve(matrix @ matrix, matrix)).real.sum().get()
+    except ImportError as error:
+        return f"CuPy lacks a library of CUDA ({error})"
     except Exception as error:
         return f"CUDA reports {str(error).partition(':')[0] or type(error).__name__}"
     return None

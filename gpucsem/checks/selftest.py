@@ -3,17 +3,22 @@
 import logging
 import platform
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from gpucsem.backend import Backend, select_backend, to_host
+from gpucsem.backend.verdicts import Stage, paying_stages, record_gains
 from gpucsem.checks.kernels import KERNEL_CASES, InMemory
 from gpucsem.checks.stages import STAGE_CASES
 from gpucsem.errors import BackendError
+from gpucsem.execution.limits import cores, memory
 from gpucsem.spectra.stack import stack_windows
 from gpucsem.spectra.windows import Trace, WindowStream
 from gpucsem.version import __version__
@@ -73,11 +78,42 @@ def throughput(backend: Backend, n_stack: int) -> float:
     return 4 * len(counts) / min(seconds)
 
 
+def _modelled(backend: Backend, scale: int) -> None:
+    """Model a batch of receivers' fields and derivatives, as each step of self-calibration does."""
+    KERNEL_CASES["wire"](backend, max(scale // 5, 1))
+
+
+def stage_gains(device: Backend, scale: int) -> dict[Stage, float]:
+    """Return how many times as quick each stage is with a device, when all its cores feed it."""
+    n_thread = max(cores() // device.n_device, 1)
+    stages: dict[Stage, Callable[[Backend], Any]] = {
+        Stage.STACKING: partial(throughput, n_stack=4 * scale),
+        Stage.MODELLING: partial(_modelled, scale=scale),
+    }
+
+    def seconds(work: Callable[[Backend], Any], backend: Backend) -> float:
+        work(backend)  # which compiles
+        begin = time.perf_counter()
+        with threadpool_limits(1), ThreadPoolExecutor(n_thread) as pool:
+            list(pool.map(work, [backend] * (2 * n_thread)))
+        return time.perf_counter() - begin
+
+    return {
+        stage: seconds(work, Backend("numpy")) / seconds(work, device)
+        for stage, work in stages.items()
+    }
+
+
 def _versions(cupy: Any) -> dict[str, str]:
     runtime = cupy.cuda.runtime
     device = runtime.getDeviceProperties(runtime.getDevice())
     return {
         "device": f"{device['name'].decode()}, {device['totalGlobalMem'] / 2**30:.0f} GiB",
+        "devices": str(runtime.getDeviceCount()),
+        "exclusive_process": str(bool(device.get("computeMode"))),
+        "cores": str(cores()),
+        "memory": f"{memory() / 2**30:.0f} GiB",
+        "system": platform.platform(),
         "compute_capability": f"{device['major']}.{device['minor']}",
         "cuda_driver": str(runtime.driverGetVersion()),
         "cuda_runtime": str(runtime.runtimeGetVersion()),
@@ -122,6 +158,13 @@ def run_selftest(names: Sequence[str] = tuple(CASES), scale: int = DEVICE_SCALE)
     if passed.all():
         for key, backend in (("device", device), ("cpu", Backend("numpy"))):
             attributes[f"{key}_samples_per_second"] = throughput(backend, 20 * scale)
+        gains = stage_gains(device, scale)
+        record_gains(device, cores(), gains)
+        attributes |= {f"{stage}_gain_on_device": gain for stage, gain in gains.items()}
+        used = sorted(paying_stages(device, cores()))
+        attributes["auto_uses_device_for"] = " and ".join(used) or "nothing"
+    else:  # `auto` must not take a device that gives wrong numbers
+        record_gains(device, cores(), dict.fromkeys(Stage, 0.0))
     columns: dict[str, Any] = {"error": errors, "tolerance": limits, "passed": passed}
     return xr.Dataset(
         {k: ("case", v) for k, v in columns.items()}, {"case": list(names)}, attributes

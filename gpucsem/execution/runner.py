@@ -1,20 +1,22 @@
 """Run independent units of work, on threads, processes or a cluster, and skip the finished ones."""
 
 import logging
-import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
+from itertools import cycle
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from gpucsem.backend import select_backend
-from gpucsem.config import Settings
+from gpucsem.backend import Backend, select_backend
+from gpucsem.backend.verdicts import Stage, paying_stages
+from gpucsem.config import RunSettings, Settings
 from gpucsem.errors import InputError, SettingsError, StorageError, UnreachableError
+from gpucsem.execution.limits import cores, memory
 from gpucsem.execution.tasks import Call, Chain, Done, Task, Unit
 from gpucsem.location import Location, ahead, concurrently
 from gpucsem.progress import FEW_UNITS, report_progress
@@ -31,10 +33,9 @@ T = TypeVar("T")
 UNREADABLE = (InputError, StorageError)
 """What reading one receiver may raise without stopping the others; see `cause_of`."""
 
-_DEVICE_THREADS = 4  # whose batches share one device's memory
-_PROCESSES_PER_DEVICE = 4
+_WHILE_WAITING = 2  # workers for each core, where half of their time goes to remote requests
 _START_SECONDS = 2.0  # that a process takes to import and to load its kernels
-_PROCESS_BYTES = 2**29
+_PROCESS_BYTES, _THREAD_BYTES = 2**29, 2**28
 _REMOTE_SERIAL, _DEVICE_SERIAL = 0.6, 0.8  # as `Work.serial`: one event loop; little left to share
 
 
@@ -53,31 +54,53 @@ def cause_of(error: Exception) -> str:
     return str(error)
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def processes_for(work: Work, n_core: int, n_device: int, is_remote: bool) -> int:
     """Return how many processes to start for this work, or 1 if threads will be done sooner."""
-    count = n_core
-    serial = max(work.serial, _REMOTE_SERIAL * is_remote)
-    if n_device:
-        count = max(min(n_core, _PROCESSES_PER_DEVICE * n_device), n_device)
-        serial = _DEVICE_SERIAL
+    count = max(n_core, n_device)
+    serial = max(work.serial, _REMOTE_SERIAL * is_remote, _DEVICE_SERIAL * bool(n_device))
     on_threads = work.seconds * max(1 / n_core, serial)
     return count if work.seconds / count + _START_SECONDS < on_threads else 1
 
 
 class Runner:
-    """Runs the stages of one command. Outside `started` it uses threads, and keeps no record."""
+    """Runs the stages of one command. Outside `started` it uses threads, and keeps no record.
 
-    def __init__(self, settings: Settings, backend: str = "numpy") -> None:
-        self.options, self.wanted = settings.run, backend
-        self.backend = select_backend("numpy" if self.options.scheduler else backend)
+    `backend` is that of the forward model and all later work. Stacking has its own.
+    """
+
+    def __init__(self, settings: Settings | RunSettings, backend: str = "numpy") -> None:
+        self.options = settings if isinstance(settings, RunSettings) else settings.run
+        self.wanted = backend
+        self.device = select_backend("numpy" if self.options.scheduler else backend)
+        self.on_device = set(Stage)
+        if backend == "auto" and self.device.on_device:
+            self._keep_what_pays()
         self.cluster: Cluster | ProcessPool | None = None
         self.journal: Journal = _ScratchJournal()
         self._closing: ExitStack | None = None
         self._places: Sequence[Location] = ()
+
+    def _keep_what_pays(self) -> None:
+        self.on_device = paying_stages(self.device, cores())
+        if 1 < (self.device.most_processes or 1) < cores():
+            self.on_device = set()
+            log.info(
+                "All work stays on the CPU, as the GPUs have no room for a process on each core."
+            )
+        elif left := sorted(set(Stage) - self.on_device):
+            log.info(
+                "The CPU does the %s, as `gpucsem selftest` has not found the GPU quicker here.",
+                " and the ".join(left),
+            )
+        if not self.on_device:
+            self.device = Backend("numpy")
+
+    def backend_for(self, stage: Stage) -> Backend:
+        return self.device if stage in self.on_device else Backend("numpy")
+
+    @property
+    def backend(self) -> Backend:
+        return self.backend_for(Stage.MODELLING)
 
     @contextmanager
     def started(self, journal: Journal | None, *inputs: Location) -> Iterator[None]:
@@ -93,10 +116,10 @@ class Runner:
             if options.workers or options.scheduler:
                 from gpucsem.execution.cluster import open_cluster
 
-                cluster = self._closing.enter_context(open_cluster(options, self.backend, cores()))
+                cluster = self._closing.enter_context(open_cluster(options, self.device, cores()))
                 self.cluster = cluster
                 if options.scheduler:
-                    self.backend = cluster.backend(self.wanted)
+                    self.device = cluster.backend(self.wanted)
             elif apart:
                 self._start_processes(options.processes or 1)
             yield
@@ -107,9 +130,11 @@ class Runner:
         if self.cluster or chosen or not self._closing:
             return
         if all(place.is_shareable for place in self._places):
-            is_remote = not all(place.is_local for place in self._places)
-            count = processes_for(work, cores(), self.backend.n_device, is_remote)
-            count = min(count, _processes_that_fit())
+            count = processes_for(work, cores(), self.device.n_device, self._is_remote)
+            if count > 1 and self._is_remote:
+                count *= _WHILE_WAITING
+            that_fit = memory() // _PROCESS_BYTES - 1, self.device.most_processes or count
+            count = int(min(count, *that_fit))
             if count > 1:
                 self._start_processes(count)
 
@@ -117,7 +142,7 @@ class Runner:
         from gpucsem.execution.processes import ProcessPool
 
         assert self._closing
-        self.cluster = self._closing.enter_context(closing(ProcessPool(count, self.backend)))
+        self.cluster = self._closing.enter_context(closing(ProcessPool(count, self.device)))
         log.info("Working in %d processes.", count)
 
     @property
@@ -127,9 +152,19 @@ class Runner:
 
     @property
     def _threads(self) -> int:
-        if self.options.threads or not self.backend.on_device:
-            return self.options.threads or cores()
-        return min(cores(), _DEVICE_THREADS)
+        usual = cores() * (_WHILE_WAITING if self._is_remote else 1)
+        return self.options.threads or int(max(min(usual, memory() // _THREAD_BYTES), 1))
+
+    @property
+    def _is_remote(self) -> bool:
+        return not all(place.is_local or place.is_private for place in self._places)
+
+    def _next_device(self) -> Callable[[], None] | None:
+        """Return what gives each new thread the next of several devices."""
+        if self.device.n_device < 2:
+            return None
+        numbers = cycle(range(self.device.n_device))
+        return lambda: self.device.xp.cuda.Device(next(numbers)).use()
 
     def run(
         self,
@@ -173,7 +208,8 @@ class Runner:
         The function, the items and the values must pickle. With a `verb`, progress is told.
         """
         task = Call(verb, function, _ScratchJournal())
-        depth = 0 if self.width == 1 or len(items) < 2 else self.width + self.width // 2
+        # Workers get some in reserve, so that none is idle while the caller is busy.
+        depth = 2 * self.width if self.cluster else self.width * (self.width > 1 and len(items) > 1)
         with self.cluster.calling(task) if self.cluster else nullcontext(task) as call:
             outcomes = ahead(call, [(item,) for item in items], depth)
             with closing(outcomes):  # type: ignore[type-var]
@@ -181,6 +217,16 @@ class Runner:
                     if verb and len(items) > FEW_UNITS:
                         report_progress(verb, "a part", count, len(items))
                     yield done[()].value
+
+    def map_requests(
+        self, function: Callable[[Any], T], items: Sequence[Any], at: Location
+    ) -> list[T]:
+        """Do what `map` does for work that mostly waits for storage, with many items at once."""
+        size = -(-len(items) // self.width) if self.cluster else len(items)
+        parts = [items[start : start + size] for start in range(0, len(items), size or 1)]
+        return [
+            one for part in self.map(partial(concurrently, function, at=at), parts) for one in part
+        ]
 
     def _run(
         self,
@@ -199,7 +245,8 @@ class Runner:
         if self.cluster:
             outcomes = self.cluster.run(task, todo)
         else:
-            outcomes = _on_threads({chain: partial(task, *chain) for chain in todo}, self._threads)
+            calls = {chain: partial(task, *chain) for chain in todo}
+            outcomes = _on_threads(calls, self._threads, self._next_device())
         found = {}
         name = label.format if isinstance(label, str) else label
         with closing(outcomes):  # type: ignore[type-var]
@@ -211,20 +258,6 @@ class Runner:
 
     def outcome(self, verb: str, *unit: Any) -> dict[str, np.ndarray]:
         return self.journal.load(self.journal.entry(verb, *unit))
-
-
-def _processes_that_fit() -> int:
-    """Return how many processes the machine's memory, or a container's share of it, can hold."""
-    try:
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
-        return cores()
-    try:
-        with open("/sys/fs/cgroup/memory.max") as limit:
-            memory = min(memory, int(limit.read()))
-    except (OSError, ValueError):  # there is no such limit
-        pass
-    return memory // _PROCESS_BYTES - 1
 
 
 class _ScratchJournal(Journal):
@@ -252,8 +285,10 @@ class _ScratchJournal(Journal):
         return {key: np.asarray(values) for key, values in self.outcomes[entry].items()}
 
 
-def _on_threads(units: Mapping[Any, Callable[[], T]], threads: int) -> Iterator[tuple[Any, T]]:
-    pool = ThreadPoolExecutor(threads)
+def _on_threads(
+    units: Mapping[Any, Callable[[], T]], threads: int, start: Callable[[], None] | None = None
+) -> Iterator[tuple[Any, T]]:
+    pool = ThreadPoolExecutor(threads, initializer=start)
     with threadpool_limits(1):  # again, for the libraries that this stage has imported
         if threads == 1:  # on this one, where a profiler or a debugger sees them
             yield from ((name, unit()) for name, unit in units.items())

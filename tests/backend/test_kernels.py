@@ -118,9 +118,10 @@ def test_samples_go_up_once_as_stored_and_only_stacks_come_back(dtype, survey, t
     assert sum(size for _, size in stand_in.streamed) == n_sample
     assert sum(stand_in.uploads) < 0.2 * n_sample  # bytes of weights, times and source moments
 
-    probe, *downloads = stand_in.downloads
-    assert (probe, len(downloads)) == (8, 1)
-    assert sum(downloads) == n_stack * n_channel * (n_harmonic * (16 + 3 * 8) + 2 * 4)
+    probe, stacks, extremes = stand_in.downloads
+    assert probe == 8
+    assert stacks == n_stack * n_channel * (n_harmonic * (16 + 3 * 8) + 2 * 4)
+    assert 0 < extremes <= n_stack * 15 * n_channel * 2 * 8  # of each period near the receiver
     # The host waits only for a free buffer, and where the unit begins and ends.
     assert len(stand_in.streamed) > 5
     assert stand_in.waits.count("event") == len(stand_in.streamed)

@@ -56,7 +56,7 @@ def test_processes_start_unasked_where_they_pay(
     assert processes_for(heavy, n_core=32, n_device=0, is_remote=False) == 32
     assert processes_for(Work(600.0, 0.0), n_core=32, n_device=0, is_remote=False) == 1
     assert processes_for(Work(600.0, 0.0), n_core=32, n_device=0, is_remote=True) == 32
-    assert processes_for(heavy, n_core=32, n_device=4, is_remote=False) == 16
+    assert processes_for(heavy, n_core=32, n_device=4, is_remote=False) == 32
 
     monkeypatch.setattr(runner, "processes_for", lambda *_: 2)
     with caplog.at_level("INFO", "gpucsem"):
