@@ -34,15 +34,19 @@ def _create(path: str, data: bytes | memoryview) -> None:
 def stamps(folder: str) -> dict[str, str]:
     """Map each file below a folder to its size and time of change, in sorted order.
 
-    A link to a folder counts as a file, as it does for fsspec, so that no loop is followed.
+    Links are followed as a reader follows them, but not into a folder that holds them.
     """
-    found, waiting = {}, [""]
+    found = {}
+    waiting: list[tuple[str, tuple[str, ...]]] = [("", (os.path.realpath(folder),))]
     while waiting:
-        prefix = waiting.pop()
+        prefix, above = waiting.pop()
         with suppress(FileNotFoundError), os.scandir(os.path.join(folder, prefix)) as entries:
             for entry in entries:
-                if entry.is_dir(follow_symlinks=False):
-                    waiting.append(f"{prefix}{entry.name}/")
+                if entry.is_dir():
+                    real = os.path.join(above[-1], entry.name)
+                    real = os.path.realpath(real) if entry.is_symlink() else real
+                    if not any(f"{path}{os.sep}".startswith(real + os.sep) for path in above):
+                        waiting.append((f"{prefix}{entry.name}/", (*above, real)))
                     continue
                 with suppress(FileNotFoundError):  # another thread's partial file, or a dead link
                     status = entry.stat()

@@ -21,6 +21,7 @@ from zipfile import BadZipFile
 
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
+from fsspec.registry import known_implementations
 
 from gpucsem import local_files
 from gpucsem.errors import (
@@ -171,7 +172,8 @@ class Location:
     def is_shareable(self) -> bool:
         """Whether a new process can open it: its file system is one that fsspec ships or knows."""
         package = type(self.fs).__module__.partition(".")[0]
-        return package in ("fsspec", "s3fs", "gcsfs", "adlfs") and not self.is_private
+        known = {entry["class"].partition(".")[0] for entry in known_implementations.values()}
+        return package in known and not self.is_private
 
     def _path_and_query(self) -> tuple[str, str]:
         """Split off the query of a signed URL, which must stay last."""

@@ -12,11 +12,18 @@ import numpy as np
 from gpucsem.errors import InputError
 from gpucsem.formats.units import Units, unit_key
 from gpucsem.store.arrays import StoredArray
-from gpucsem.timescale import from_datetime64
+from gpucsem.timescale import from_datetime64, to_continuous, to_unix
 
 _SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0}
 _SECONDS |= {"nanoseconds": 1e-9, "microseconds": 1e-6, "milliseconds": 1e-3, "seconds": 1.0}
 _SECONDS |= dict.fromkeys(["", "second", "sec", "unix", "unixseconds", "utc"], 1.0)
+_CF_SECONDS = {name: size for name, size in _SECONDS.items() if name not in ("", "unix", "utc")}
+_CF_SECONDS |= {name.removesuffix("s"): size for name, size in _SECONDS.items() if len(name) > 8}
+_CF_SECONDS |= dict.fromkeys(["minutes", "minute", "mins", "min"], 60.0) | {"secs": 1.0}
+_CF_SECONDS |= dict.fromkeys(["hours", "hour", "hrs", "hr", "h"], 3600.0)
+_CF_SECONDS |= dict.fromkeys(["days", "day", "d"], 86400.0)
+# pandas would give "UTC+2" the opposite sign, as POSIX does.
+_NAMED_OFFSET = re.compile(r"(?:UTC|GMT)\s*([+-])(\d\d?)(?::?(\d\d))?$")
 
 
 @dataclass(frozen=True)
@@ -32,7 +39,8 @@ class Packing:
     valid: tuple[float, float] = (-np.inf, np.inf)
 
     @classmethod
-    def of(cls, metadata: Mapping[str, Any], label: str) -> "Packing":
+    def of(cls, metadata: Mapping[str, Any], label: str, passes_zero: bool = True) -> "Packing":
+        """`passes_zero` says that 0 is an ordinary value, as in a recording that is not offset."""
         attributes = metadata["attributes"]
         if "_Unsigned" in attributes:
             raise InputError(f"{label}: _Unsigned cannot be applied. Store it in its true type.")
@@ -44,9 +52,11 @@ class Packing:
                 raise InputError(f"{label}: its attribute {key} must be a number.") from None
 
         missing = numbers("_FillValue") + numbers("missing_value")
-        # In v2, xarray keeps _FillValue as the array's fill value. 0 is only Zarr's default.
+        # In v2, xarray keeps _FillValue as the array's fill value. But 0 is also Zarr's default,
+        # and a gap of zeros in a recording is found anyway, as a flat stretch.
         fill = metadata.get("v2", {}).get("fill_value")
-        if "_ARRAY_DIMENSIONS" in attributes and fill:
+        is_a_value = fill == 0 and passes_zero and not attributes.get("add_offset")
+        if "_ARRAY_DIMENSIONS" in attributes and not is_a_value:
             missing += _numbers(fill)
         valid = numbers(
             "valid_range", *numbers("valid_min", -np.inf), *numbers("valid_max", np.inf)
@@ -115,20 +125,25 @@ def read_times(array: StoredArray, label: str) -> np.ndarray:
     from xarray.coding.times import decode_cf_datetime  # only now, as xarray takes long to import
 
     calendar = array.attributes.get("calendar", "standard")
+    step, date = (part.strip() for part in re.split(r"\ssince\s", units, maxsplit=1))
+    date = _NAMED_OFFSET.sub(lambda zone: f"{zone[1]}{int(zone[2]):02}:{zone[3] or '00'}", date)
     try:
-        origin, later = decode_cf_datetime(np.array([0, 1]), units, calendar, use_cftime=False)
-    except (ValueError, OverflowError):
+        seconds = _CF_SECONDS[step.lower()]
+        (origin,) = decode_cf_datetime(np.array([0]), f"seconds since {date}", calendar, False)
+    except (ValueError, OverflowError, KeyError):
         raise InputError(
             f"{label}: times in {units!r:.60}, with the calendar {calendar!r:.30}, cannot be read. "
             "Store Unix seconds."
         ) from None
-    return from_datetime64(origin) + values * ((later - origin) / np.timedelta64(1, "s"))
+    if re.search(r"leap_seconds:\s*utc", str(array.attributes.get("units_metadata"))):
+        return to_unix(to_continuous(from_datetime64(origin)) + values * seconds)
+    return from_datetime64(origin) + values * seconds
 
 
 def _unpacked(array: StoredArray, stored: np.ndarray, label: str) -> np.ndarray:
     if stored.ndim != 1 or stored.dtype.kind not in "iuf":
         raise InputError(f"{label} must be 1-D numbers.")
-    packing = Packing.of(array.metadata, label)
+    packing = Packing.of(array.metadata, label, passes_zero=not stored.any())
     values = stored.astype(float)
     packing.mask(values, stored.dtype)
     return values * packing.factor + packing.offset

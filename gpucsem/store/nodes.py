@@ -20,6 +20,11 @@ FORMAT_VERSION = 1
 UNFINISHED = "unfinished"
 """The `gpucsem_format` of a store that is still being written."""
 _METADATA_FILES = {"zarr.json", *zarr_v2.FILES}
+_KNOWN_FIELDS = {  # of Zarr 3.1, and zarr-python's one addition
+    *("zarr_format", "node_type", "attributes", "shape", "data_type", "chunk_grid", "fill_value"),
+    *("chunk_key_encoding", "codecs", "storage_transformers", "dimension_names"),
+    "consolidated_metadata",
+}
 
 
 def check_id(name: str, kind: str) -> str:
@@ -38,9 +43,32 @@ def read_metadata(node: Location) -> dict[str, Any] | None:
     if data is None:
         return None
     try:
-        return {"attributes": {}, **json.loads(data)}
-    except (ValueError, TypeError):
+        metadata = _with_long_names({"attributes": {}, **json.loads(data)})
+    except (ValueError, TypeError, AttributeError, RecursionError):
         raise StorageError(f"{node}/zarr.json is corrupt. Restore it from a copy.") from None
+    for key in metadata.keys() - _KNOWN_FIELDS:
+        if not (isinstance(metadata[key], dict) and metadata[key].get("must_understand") is False):
+            raise InputError(
+                f"{node}/zarr.json has the field {key:.40}, an extension of Zarr that a reader "
+                "must understand. Store it without that."
+            )
+    return metadata
+
+
+def _with_long_names(metadata: dict[str, Any]) -> dict[str, Any]:
+    """Write out in place the extensions that Zarr 3.1 lets a name alone stand for."""
+
+    def long(extension: Any) -> dict[str, Any]:
+        if isinstance(extension, str):
+            return {"name": extension}
+        _with_long_names(extension.get("configuration") or {})
+        return extension
+
+    for key in metadata.keys() & {"codecs", "index_codecs"}:
+        metadata[key] = list(map(long, metadata[key]))
+    if "chunk_key_encoding" in metadata:
+        metadata["chunk_key_encoding"] = long(metadata["chunk_key_encoding"])
+    return metadata
 
 
 def read_node(node: Location) -> dict[str, Any] | None:

@@ -42,6 +42,8 @@ def _as_v3(array: dict[str, Any]) -> dict[str, Any]:
     endian = "big" if dtype.str.startswith(">") else "little"
     codecs = [{"name": "bytes", "configuration": {"endian": endian}}]
     # Any name but blosc and zstd leaves the decoding to Zarr.
+    if array.get("order") == "F" and len(array["shape"]) > 1:
+        codecs.append({"name": "transpose"})
     if array.get("filters"):
         codecs.append({"name": "filter"})
     if compressor:
