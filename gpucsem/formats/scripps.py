@@ -10,6 +10,7 @@ from typing import Literal
 
 import numpy as np
 
+from gpucsem.backend.compiled import cpu_kernel
 from gpucsem.errors import InputError
 from gpucsem.location import Location
 from gpucsem.timescale import iso_time
@@ -33,8 +34,15 @@ class Stretch:
     sample: int
 
 
+class UnscannedDamageError(Exception):
+    """A file that was taken on trust has a fault, and must be scanned."""
+
+
 class Logger:
     """A logger file. Opening it checks every block, in bounded memory.
+
+    With `trusting`, a file whose first and last blocks agree `is_unscanned`. Its other blocks are
+    then checked as they are decoded, so that it is read only once.
 
     Attributes
     ----------
@@ -46,14 +54,21 @@ class Logger:
         What is wrong with the file, and what was kept.
     """
 
-    def __init__(self, file: Location, on_break: Breaks = "stop") -> None:
+    def __init__(self, file: Location, on_break: Breaks = "stop", trusting: bool = False) -> None:
         self.file, self.on_break = file, on_break
         self.warnings: list[str] = []
         self.breaks: list[tuple[int, float]] = []
         self.stretches: list[Stretch] = []
         self._read_header()
         self._read_start()
-        self._scan()
+        last = max(self._n_round - _LASTING, 0)
+        self.is_unscanned = (
+            trusting and not self._cut and self._is_steady(self._rounds(last, self._n_round), last)
+        )
+        if self.is_unscanned:
+            self.stretches = [Stretch(0, self._n_round, 0)]
+        else:
+            self._scan()
 
     @property
     def samples(self) -> int:
@@ -74,7 +89,10 @@ class Logger:
         return "III" if self.firmware.startswith(("1", "V1")) else ""
 
     def blocks(self) -> Iterator[np.ndarray]:
-        """Yield counts (channel, sample). With gaps they are float32, which holds 24 bits."""
+        """Yield counts (channel, sample). With gaps they are float32, which holds 24 bits.
+
+        Raises `UnscannedDamageError` if it `is_unscanned`, and has any fault.
+        """
         first = self.stretches[0]
         whole = len(self.stretches) == 1 and first.sample == 0
         dtype = (np.int32 if self.bits == 24 else np.int16) if whole else np.float32
@@ -84,17 +102,25 @@ class Logger:
                 yield np.full((self.channels, min(2**20, stretch.sample - start)), np.nan, dtype)
             for start in range(stretch.start, stretch.stop, _ROUNDS_PER_READ):
                 rounds = self._rounds(start, min(start + _ROUNDS_PER_READ, stretch.stop))
-                yield self._decode(rounds).astype(dtype, copy=False)
+                if self.is_unscanned and not self._is_steady(rounds, start):
+                    raise UnscannedDamageError
+                counts = np.empty((self.channels, len(rounds) * self.per_block), np.int32)
+                _decode(rounds, self.per_block, self.bits // 8, counts)
+                yield counts.astype(dtype, copy=False)
             done = stretch.sample + (stretch.stop - stretch.start) * self.per_block
 
-    def _decode(self, rounds: np.ndarray) -> np.ndarray:
-        # Overlapping words, each with a sample in its low bytes, need no copy of single bytes.
-        width = self.bits // 8
-        shape = (self.channels, len(rounds), self.per_block)
-        strides = (_BLOCK, rounds[0].size, width)
-        words: np.ndarray = np.ndarray(shape, ">i4", rounds.data, _SAMPLES_AT + width - 4, strides)
-        counts = words.astype(np.int32, order="C") << (32 - self.bits) >> (32 - self.bits)
-        return counts.reshape(self.channels, -1)
+    @property
+    def _tolerance(self) -> float:
+        """The seconds by which a tag may miss its place."""
+        return max(0.05, 2 / self.sample_rate)
+
+    def _is_steady(self, rounds: np.ndarray, start: int) -> bool:
+        """Tell whether all rounds are sound, and no `_LASTING` of them could begin a break."""
+        sound, implied = self._examine(rounds, start)
+        is_off = np.abs(implied - self._origin) > self._tolerance
+        return bool(
+            sound.all() and not (is_off[0] or is_off[-1] or (is_off[1:] & is_off[:-1]).any())
+        )
 
     def _refuse(self, problem: str) -> InputError:
         return InputError(
@@ -154,8 +180,11 @@ class Logger:
         return np.frombuffer(data, np.uint8).reshape(-1, self.channels, _BLOCK)
 
     def _inspect(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        return self._examine(self._rounds(start, min(stop, self._n_round)), start)
+
+    def _examine(self, rounds: np.ndarray, start: int) -> tuple[np.ndarray, np.ndarray]:
         """Return which rounds are sound, and the start time that each one's tag implies."""
-        heads = self._rounds(start, min(stop, self._n_round))[..., :12].astype(np.int64)
+        heads = rounds[..., :12].astype(np.int64)
         count = heads[..., 10] * 256 + heads[..., 11]
         has_tag = heads[..., :8].any(axis=-1)
         counted = (count == self.per_block) | ((count == 0) & has_tag)  # not all loggers count
@@ -187,7 +216,6 @@ class Logger:
         self.start_time = minute + shift
 
     def _scan(self) -> None:
-        tolerance = max(0.05, 2 / self.sample_rate)
         origin = self._origin
         shift = 0
         start = 0
@@ -196,7 +224,7 @@ class Logger:
             sound, implied = self._inspect(start, start + _ROUNDS_PER_READ + _LASTING - 1)
             padded = np.append(implied, [np.nan] * (_LASTING - 1)) - origin
             ahead = np.lib.stride_tricks.sliding_window_view(padded, _LASTING)[:_ROUNDS_PER_READ]
-            lasting = (np.abs(ahead) > tolerance).all(axis=1)
+            lasting = (np.abs(ahead) > self._tolerance).all(axis=1)
             stop = int(lasting.argmax()) if lasting.any() else len(ahead)
             self._keep(start, sound[:stop], shift)
             start += stop
@@ -238,6 +266,17 @@ class Logger:
                 self.stretches[-1] = replace(last, stop=end)
             else:
                 self.stretches.append(Stretch(begin, end, begin * self.per_block + shift))
+
+
+@cpu_kernel
+def _decode(rounds: np.ndarray, per_block: int, width: int, counts: np.ndarray) -> None:
+    """Fill `counts` (channel, sample) from big-endian integers of `width` bytes."""
+    for number, channel in np.ndindex(rounds.shape[:2]):
+        block, out = rounds[number, channel, _SAMPLES_AT:], counts[channel, number * per_block :]
+        for n in range(per_block):
+            at = np.uint64(n * width)
+            value = 256 * np.int32(np.int8(block[at])) + block[at + np.uint64(1)]
+            out[np.uint64(n)] = 256 * value + block[at + np.uint64(2)] if width == 3 else value
 
 
 def _tag_seconds(tags: np.ndarray) -> np.ndarray:

@@ -36,7 +36,7 @@ class SurveyBuilder:
 
     def __init__(self, root: Location) -> None:
         self.root = root
-        self.added: set[tuple[str, str]] = set()
+        self.added: dict[str, list[str]] = {"receiver": [], "tow": []}
 
     def add_receiver(
         self,
@@ -142,15 +142,22 @@ class SurveyBuilder:
 
     @contextmanager
     def _adding(self, kind: str, name: str) -> Iterator[None]:
-        key = (kind, check_id(name, kind).casefold())
-        if key in self.added:  # some file systems ignore case
-            raise InputError(f"The {kind} id {name} is used twice. Rename one.")
+        require_distinct(kind, [*self.added[kind], name])
         try:
             yield
         except Exception:  # a caller that carries on must not be left with half a recording
             (self.root / f"{kind}s" / name).remove()
             raise
-        self.added.add(key)
+        self.added[kind].append(name)
+
+
+def require_distinct(kind: str, names: Iterable[str]) -> None:
+    """Refuse ids that are the same but for their case, which some file systems ignore."""
+    seen = set()
+    for name in names:
+        if check_id(name, kind).casefold() in seen:
+            raise InputError(f"The {kind} id {name} is used twice. Rename one.")
+        seen.add(name.casefold())
 
 
 def _parts(values: Any) -> Iterable[np.ndarray]:

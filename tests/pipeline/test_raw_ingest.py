@@ -282,3 +282,22 @@ def test_the_conventions_of_wave(tmp_path):
     assert (
         Survey(tmp_path / "s").tow("1").attributes.waveform_start.timestamp() == 1767225600 - 0.25
     )
+
+
+def test_sound_loggers_are_read_once_and_hidden_damage_is_still_found(raw, tmp_path, monkeypatch):
+    whole, read, fetched = bytearray((raw / "A.bin").read_bytes()), Location.read, []
+
+    def counting(file, *span):
+        data = read(file, *span)
+        fetched.append(len(data) if file.name == "B.bin" else 0)
+        return data
+
+    middle = len(whole) // 1024 * 512
+    whole[middle : middle + 5120] = bytes(5120)
+    (raw / "A.bin").write_bytes(whole)
+    monkeypatch.setattr(Location, "read", counting)
+    gpucsem.ingest_scripps(raw / "book.toml", tmp_path / "s")
+    assert 0.99 < sum(fetched) / len(whole) < 1.1
+    stored = zarr.open_group(tmp_path / "s")
+    assert 2 * 166 <= np.isnan(stored["receivers/A/Ex"][:]).sum() <= 3 * 166
+    assert any("A.bin: it has damaged" in finding["text"] for finding in stored.attrs["findings"])

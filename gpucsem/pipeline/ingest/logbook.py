@@ -17,6 +17,7 @@ from gpucsem.config import (
     Count,
     Number,
     Positive,
+    RunSettings,
     ScreeningSettings,
     Section,
     SettingsLike,
@@ -145,6 +146,7 @@ class Logbook(Section):
     columns: Columns = Field(default={}, validate_default=True)
     channels: dict[str, Mth5Channel] = Field(default={})
     convention: Choice[Literal["gpucsem", "wave"]] = "gpucsem"
+    run: RunSettings = Field(default_factory=RunSettings, exclude=True)
 
     def described(self) -> dict[str, Any]:
         """Return JSON values, without the unset keys that earlier releases' jobs did not have."""

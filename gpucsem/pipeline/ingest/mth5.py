@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -161,7 +162,7 @@ def _receiver(
         described[name] = first.calibration | {"delay": delay}
         if name in level:
             described[name]["azimuth"] = wrap_heading(level[name] - x_axis)
-        samples[name] = _joined([c for c in channels if c.component == name], origin)
+        samples[name] = _Joined([c for c in channels if c.component == name], origin)
     found = {"samples": samples, "channels": described, "sample_rate": origin.sample_rate}
     if level and station.reference == "geographic" and crs:
         turn = geodesy.grid_convergence(place["easting"], place["northing"], crs)
@@ -169,12 +170,20 @@ def _receiver(
     return found | {"start_time": iso_time(origin.start)}
 
 
-def _joined(parts: list[Channel], origin: Channel) -> Iterator[np.ndarray]:
-    starts = [round(_position(parts[0], origin)) + round(_position(p, parts[0])) for p in parts]
-    ends = [0, *(start + part.size for start, part in zip(starts, parts, strict=True))]
-    gaps = [np.float32] if starts != ends[:-1] else []
-    dtype = np.result_type(*(part.dtype for part in parts), *gaps)
-    for done, start, part in zip(ends, starts, parts, strict=False):
-        for at in range(done, start, 2**20):
-            yield np.full(min(2**20, start - at), np.nan, dtype)
-        yield from (block.astype(dtype, copy=False) for block in part.blocks())
+@dataclass(frozen=True)
+class _Joined:
+    """The blocks of one channel's runs, on the samples of `origin`, with NaN between the runs."""
+
+    parts: list[Channel]
+    origin: Channel
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        parts, origin = self.parts, self.origin
+        starts = [round(_position(parts[0], origin)) + round(_position(p, parts[0])) for p in parts]
+        ends = [0, *(start + part.size for start, part in zip(starts, parts, strict=True))]
+        gaps = [np.float32] if starts != ends[:-1] else []
+        dtype = np.result_type(*(part.dtype for part in parts), *gaps)
+        for done, start, part in zip(ends, starts, parts, strict=False):
+            for at in range(done, start, 2**20):
+                yield np.full(min(2**20, start - at), np.nan, dtype)
+            yield from (block.astype(dtype, copy=False) for block in part.blocks())

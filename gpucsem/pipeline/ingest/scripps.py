@@ -2,10 +2,18 @@
 
 import logging
 import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import numpy as np
+
 from gpucsem.conventions import COMPONENTS, MU_0
-from gpucsem.errors import SettingsError
+from gpucsem.errors import GpucsemError, InputError, SettingsError, StorageError
+from gpucsem.execution.runner import Runner
+from gpucsem.formats.scripps import Breaks, Logger
+from gpucsem.location import Location
 from gpucsem.pipeline.ingest.logbook import Inputs
 from gpucsem.pipeline.ingest.receivers import ReceiverTable
 from gpucsem.timescale import iso_time
@@ -15,13 +23,37 @@ log = logging.getLogger(__name__)
 _UNUSED = ("-", "x", "none", "skip")
 
 
+@dataclass(frozen=True)
+class LoggerSamples:
+    """A file's blocks, as `SurveyBuilder` takes them. `names` has each used channel by number."""
+
+    logger: Logger
+    names: Mapping[int, str]
+
+    def __iter__(self) -> Iterator[dict[str, np.ndarray]]:
+        for block in self.logger.blocks():
+            yield {name: block[number] for number, name in self.names.items()}
+
+    def scanned(self) -> "LoggerSamples":
+        return LoggerSamples(Logger(self.logger.file, self.logger.on_break), self.names)
+
+
+def _open(on_break: Breaks, trusting: bool, file: Location) -> Logger | GpucsemError:
+    """Return an error too, so that one bad file does not hide what is wrong with the others."""
+    try:
+        return Logger(file, on_break, trusting)
+    except (InputError, StorageError) as error:
+        return error
+
+
 class ScrippsReceivers:
-    """Checks the table, the calibrations and every block of every logger file.
+    """Checks the table, the calibrations and the logger files, which may be `trusting`.
 
     `sizes` has the number of samples in each receiver's channels.
     """
 
-    def __init__(self, inputs: Inputs) -> None:
+    def __init__(self, inputs: Inputs, runner: Runner, trusting: bool) -> None:
+        self.runner, self.trusting = runner, trusting
         if not inputs.book.receivers:
             raise SettingsError('Name the receiver table in the logbook: receivers = "FILE.csv".')
         self.inputs = inputs
@@ -37,10 +69,26 @@ class ScrippsReceivers:
         for row, file in enumerate(files):
             if not file or file in files[:row]:
                 raise self.table.error(row, "each receiver needs a file of its own")
-        found = {}
+        places, found = {}, {}
         for name, row in self.sheet.rows.items():
             with self.inputs.screening.attempt():
-                found[name], self.sizes[name] = self._receiver(row)
+                places[name] = self.inputs.file(self.sheet.get(row, "file"), beside=self.table.file)
+        opening, each = (
+            partial(_open, self.inputs.book.breaks, self.trusting),
+            list(places.values()),
+        )
+        if self.trusting and each:
+            loggers = self.runner.map_requests(opening, each, each[0])
+        else:
+            loggers = list(self.runner.map(opening, each, "Scanned"))
+        for name, logger in zip(places, loggers, strict=True):
+            with self.inputs.screening.attempt():
+                if isinstance(logger, GpucsemError):
+                    raise logger
+                for warning in logger.warnings:
+                    log.warning("%s", warning)
+                found[name] = self._receiver(self.sheet.rows[name], logger)
+                self.sizes[name] = logger.samples
         if self.flat:
             log.warning(
                 "%s: without a calibration table, responses count as flat.",
@@ -48,9 +96,7 @@ class ScrippsReceivers:
             )
         return found
 
-    def _receiver(self, row: int) -> tuple[dict[str, Any], int]:
-        file = self.inputs.file(self.sheet.get(row, "file"), beside=self.table.file)
-        logger = self.inputs.logger(file)
+    def _receiver(self, row: int, logger: Logger) -> dict[str, Any]:
         listed = re.findall(r"[^\s,;/|]+", (self.sheet.get(row, "channels") or "").lower())
         names = {
             n: c.replace("b", "h").capitalize() for n, c in enumerate(listed) if c not in _UNUSED
@@ -59,8 +105,8 @@ class ScrippsReceivers:
         if len(listed) != logger.channels or not len(distinct) == len(names) > 0:
             raise self.table.error(
                 row,
-                f"channels must name the {logger.channels} channels of {file} in order, like "
-                "'Hx Hy Ex Ey', with - for an unused one",
+                f"channels must name the {logger.channels} channels of {logger.file} in order, "
+                "like 'Hx Hy Ex Ey', with - for an unused one",
             )
         volts = self.sheet.get(row, "volts_per_count") or logger.volts_per_count
         if volts is None:
@@ -70,13 +116,12 @@ class ScrippsReceivers:
                 f"firmware {logger.firmware!r}",
             )
         rail = {"clip_level": 2 ** (logger.bits - 1) - 1}
-        arguments = self.sheet.attributes(row) | {
-            "samples": ({c: block[n] for n, c in names.items()} for block in logger.blocks()),
+        return self.sheet.attributes(row) | {
+            "samples": LoggerSamples(logger, names),
             "channels": {c: self._channel(row, c, volts) | rail for c in names.values()},
             "sample_rate": logger.sample_rate,
             "start_time": iso_time(self.sheet.get(row, "start_time") or logger.start_time),
         }
-        return arguments, logger.samples
 
     def _channel(self, row: int, channel: str, volts: float) -> dict[str, Any]:
         def needed(key: str, alternative: str = "") -> float:

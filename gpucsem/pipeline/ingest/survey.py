@@ -1,7 +1,7 @@
 """Check all raw input, and only then write the survey."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,17 +11,20 @@ from gpucsem.config import SettingsLike
 from gpucsem.data.findings import to_attribute
 from gpucsem.data.track import Place
 from gpucsem.errors import InputError, SettingsError
+from gpucsem.execution.runner import Runner, Work
+from gpucsem.execution.tasks import Unit
 from gpucsem.formats import cast, navigation
-from gpucsem.location import Location, PathOrUrl
+from gpucsem.formats.scripps import UnscannedDamageError
+from gpucsem.location import Location, PathOrUrl, concurrently
 from gpucsem.pipeline.ingest import receivers as receiver_table
 from gpucsem.pipeline.ingest.logbook import Inputs
 from gpucsem.pipeline.ingest.scripps import ScrippsReceivers
 from gpucsem.pipeline.ingest.tows import CURRENT_COLUMNS, TowReader
-from gpucsem.progress import report_progress
 from gpucsem.screening.clocks import screen_clock_checks
 from gpucsem.screening.layout import screen_places
 from gpucsem.screening.recordings import screen_overlap, screen_response
-from gpucsem.store.builder import SurveyBuilder, root_attributes
+from gpucsem.store.builder import SurveyBuilder, require_distinct, root_attributes
+from gpucsem.store.journal import Outcome, pack
 from gpucsem.store.output import open_output
 from gpucsem.store.survey import SeriesAttributes, digest
 from gpucsem.store.water import CONDUCTIVITY, PROFILE, water_attributes
@@ -33,6 +36,10 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+Arguments = Mapping[str, dict[str, Any]]
+"""Those of a method of `SurveyBuilder`, by id."""
+
+_SECONDS_A_SAMPLE, _SERIAL = 6e-9, 0.3  # of one core, and the share that holds the GIL
 _WATER_TOLERANCE = 0.1
 _STRONG, _HARMONICS = 0.1, np.arange(1, 129)  # as `process` chooses them by default
 
@@ -41,10 +48,13 @@ class RawSurvey:
     """A logbook and all that it names, read and screened. `inputs.screening` has the findings.
 
     `tows` and `receivers` have the arguments for `SurveyBuilder`, of those that could be read, and
-    `sizes` the samples in each receiver's channels.
+    `sizes` the samples in each receiver's channels. `trusting` is as for `Logger`.
     """
 
-    def __init__(self, inputs: Inputs, mth5_files: Sequence[PathOrUrl] | None) -> None:
+    def __init__(
+        self, inputs: Inputs, mth5_files: Sequence[PathOrUrl] | None, trusting: bool = False
+    ) -> None:
+        self.runner, self.trusting = Runner(inputs.book.run), trusting
         self.inputs, self.screening = inputs, inputs.screening
         self.tows: dict[str, dict[str, Any]] = {}
         self.receivers: dict[str, dict[str, Any]] = {}
@@ -81,7 +91,7 @@ class RawSurvey:
 
     def _read_receivers(self, mth5_files: Sequence[PathOrUrl] | None) -> None:
         if mth5_files is None:
-            loggers = ScrippsReceivers(self.inputs)
+            loggers = ScrippsReceivers(self.inputs, self.runner, self.trusting)
             self.receivers = loggers.receivers()
             self.sizes = loggers.sizes
             return
@@ -175,19 +185,53 @@ def write_survey(
     inputs: Inputs, mth5_files: Sequence[PathOrUrl] | None, url: PathOrUrl, overwrite: bool
 ) -> RawSurvey:
     """Do what `ingest_raw` does, without the second that xarray takes to import."""
-    raw = RawSurvey(inputs, mth5_files)
+    raw = RawSurvey(inputs, mth5_files, trusting=True)
     raw.screening.conclude()
+    require_distinct("tow", raw.tows)
+    require_distinct("receiver", raw.receivers)
     files = list(inputs.files.values())
-    job = digest([inputs.book.described(), [file.files() for file in files]])
+    job = digest(
+        [inputs.book.described(), concurrently(Location.files, files, files[0]) if files else []]
+    )
     with open_output(url, *files) as output:
         if output.holds(job, overwrite):
             return raw
         output.start("survey", job, overwrite, __version__)
-        units = raw.store(SurveyBuilder(output.build), list(raw.receivers))
-        for number, (kind, name, store) in enumerate(units, 1):
-            output.journal.once((kind, name), store)
-            report_progress("Stored", f"{kind} {name}", number, len(units))
-        history = [f"gpucsem {__version__} ingest {'scripps' if mth5_files is None else 'mth5'}"]
-        record = {"history": history, "job": job, "findings": to_attribute(raw.screening.findings)}
-        output.commit("survey", raw.attributes | record)
+        runner = raw.runner
+        with runner.started(output.journal, *files):
+            n_sample = sum(
+                raw.sizes[name] * len(r["channels"]) for name, r in raw.receivers.items()
+            )
+            runner.expect(Work(_SECONDS_A_SAMPLE * n_sample, _SERIAL))
+            tows = [[(name, "tow")] for name in raw.tows]
+            receivers = [[(name, "receiver")] for name in raw.receivers]
+            store = partial(_store, output.build, raw.tows, raw.receivers)
+            done = runner.run_chains("Stored", store, tows + receivers, "{1} {0}")
+            for text in (record["warning"] for own in done.values() for record in own.records):
+                raw.screening.warn("input", "", text)
+            kind = "scripps" if mth5_files is None else "mth5"
+            record: dict[str, Any] = {
+                "history": [f"gpucsem {__version__} ingest {kind}"],
+                "job": job,
+            }
+            record["findings"] = to_attribute(raw.screening.findings)
+            output.commit("survey", raw.attributes | record, runner.map)
     return raw
+
+
+def _store(
+    root: Location, tows: Arguments, receivers: Arguments, units: Sequence[Unit]
+) -> Iterator[tuple[Unit, Outcome]]:
+    """Store a tow or a receiver. Its outcome has what was found only while it was decoded."""
+    for name, kind in units:
+        builder, warnings = SurveyBuilder(root), []
+        try:
+            if kind == "tow":
+                builder.add_tow(name, **tows[name])
+            else:
+                builder.add_receiver(name, **receivers[name])
+        except UnscannedDamageError:
+            samples = receivers[name]["samples"].scanned()
+            builder.add_receiver(name, **receivers[name] | {"samples": samples})
+            warnings = samples.logger.warnings
+        yield (name, kind), {"packed": pack([{"warning": text} for text in warnings])}

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -11,6 +12,7 @@ from gpucsem.conventions import course_over_ground
 from gpucsem.errors import InputError, SettingsError
 from gpucsem.formats.columns import Column
 from gpucsem.formats.navigation import Navigation, read_fixes
+from gpucsem.formats.scripps import Logger
 from gpucsem.formats.suesi import SuesiLog
 from gpucsem.formats.table import Table
 from gpucsem.formats.units import AMPERES, UTC
@@ -18,6 +20,7 @@ from gpucsem.pipeline.ingest.logbook import Inputs, Transmitter
 from gpucsem.pipeline.ingest.suesi import LoggedTow
 from gpucsem.screening.fixes import SiftedFixes, sift_fixes
 from gpucsem.screening.track import screen_navigation
+from gpucsem.store.builder import Blocks
 from gpucsem.store.nodes import check_id
 from gpucsem.timescale import iso_second, iso_time, to_continuous, unix_seconds
 from gpucsem.waveform import Waveform, named_waveform
@@ -30,6 +33,18 @@ CURRENT_COLUMNS = {
     "date": Column(UTC),
 }
 _AMPLITUDE_TOLERANCE = 0.05
+
+
+@dataclass(frozen=True)
+class _LoggedCurrent:
+    """One channel of a logger file, in blocks of amperes."""
+
+    logger: Logger
+    row: int
+    scale: float
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return ((self.scale * block[self.row]).astype(np.float32) for block in self.logger.blocks())
 
 
 class TowReader:
@@ -171,14 +186,14 @@ class TowReader:
     def _recorded(self, name: str, tow: Transmitter) -> dict[str, Any]:
         file, rules = self.inputs.table(tow.current or "", "current")
         sign = -1 if tow.flip else 1
-        blocks: Iterator[np.ndarray]
+        blocks: Blocks
         if tow.current_channel:
             logger = self.inputs.logger(file)
             row = tow.current_channel - 1
             if row >= logger.channels:
                 raise SettingsError(f"Tow {name}: {file} has only {logger.channels} channels.")
             scale = sign * _needed(tow, "amperes_per_count", name)
-            blocks = ((scale * block[row]).astype(np.float32) for block in logger.blocks())
+            blocks = _LoggedCurrent(logger, row, scale)
             start, rate = logger.start_time, logger.sample_rate
         else:
             table = Table(file, CURRENT_COLUMNS, self.book.tables, ["current"], rules=rules)
@@ -195,7 +210,7 @@ class TowReader:
                 start = unix_seconds(_needed(tow, "current_start", name, "a time column"))
                 rate = _needed(tow, "current_rate", name)
                 values = table.numbers("current")
-            blocks = iter([(sign * values).astype(np.float32)])
+            blocks = (sign * values).astype(np.float32)
         return {
             "period": _needed(tow, "period", name),
             "current": blocks,
