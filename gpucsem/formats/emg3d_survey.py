@@ -19,6 +19,9 @@ _MOST_VALUES = 10**8  # of emg3d's dense arrays, which then take 2.4 GB
 # emg3d takes H = ∇×E / iωμ, which with exp(+iωt) is the opposite of the field by Biot and Savart.
 _SIGNS = {"E": 1, "H": -1}
 _POINT_LENGTH = 1.0  # m, of a wire that stands for a point
+EZ_HEIGHT = 1.0
+"""In m above the seabed. Ez jumps there, and emg3d would average the two sides. It keeps Ez at the
+middle of cells, so this reads the water's side in a mesh whose lowest water cell is 2 m thick."""
 
 
 def write_survey(
@@ -51,6 +54,11 @@ def write_survey(
         # emg3d's standard deviation is that of the complex value, and ours that of each part.
         observed[index] = field.conj()
         deviation[index] = np.sqrt(2) * error
+    if any(name == "Ez" for _, name, _ in layout.receiver_keys):
+        about.warn(
+            f"Ez receivers stand {EZ_HEIGHT:g} m above the seabed, where Ez jumps. Put a node of "
+            f"the mesh at the seabed, and at most {2 * EZ_HEIGHT:g} m above it the next."
+        )
     survey = emg3d.Survey(
         layout.sources,
         layout.receivers,
@@ -93,6 +101,7 @@ class _Layout:
         self.sources: dict[str, Any] = {}
         self.receivers: dict[str, Any] = {}
         self.numbers: dict[Hashable, int] = {}
+        self.receiver_keys: list[tuple[str, str, float | None]] = []
 
     def sources_of(self, gather: Gather) -> np.ndarray:
         keys, track = source_keys(gather), gather.track
@@ -118,6 +127,9 @@ class _Layout:
                 is_electric = component[0] == "E"
                 kind = self.emg3d.RxElectricPoint if is_electric else self.emg3d.RxMagneticPoint
                 name = self.names(f"{gather.receiver[:45]}_{component}")
-                self.receivers[name] = kind(_coordinates(*gather.place, heading, dip))
+                easting, northing, depth = gather.place
+                depth -= EZ_HEIGHT * (component == "Ez")
+                self.receivers[name] = kind(_coordinates(easting, northing, depth, heading, dip))
+                self.receiver_keys.append(key)
             numbers[column] = self.numbers[key]
         return numbers

@@ -34,6 +34,13 @@ def leftover_error(gather: Gather, estimates: SurveyEstimates) -> np.ndarray:
     It joins what is found and not applied, the antenna's uncertainty, and what the tilt mixes of
     vertical and horizontal. The model gives shares of the field, and the data give its size.
     """
+    error, has_data = np.zeros(gather.field.shape), np.isfinite(gather.field).any(axis=(1, 2))
+    if has_data.any():
+        error[has_data] = _leftover_error(gather.select(has_data), estimates)
+    return error
+
+
+def _leftover_error(gather: Gather, estimates: SurveyEstimates) -> np.ndarray:
     known = np.nan_to_num(gather.field)
     vectors = gather.on_all_components(known, 0.0).reshape(*known.shape[:2], 2, 3)
     power = np.abs(vectors) ** 2

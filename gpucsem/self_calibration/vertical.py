@@ -21,10 +21,8 @@ def model_trust(
     offset : (n_source,)
         In m, over the fit's scale.
     """
-    size = np.fmax(np.linalg.norm(modelled, axis=-1), np.linalg.norm(horizontal, axis=-1))
-    misfit = np.linalg.norm(horizontal - modelled[..., :2], axis=-1) / np.where(
-        size > 0, size, np.nan
-    )
+    size = np.fmax(_length(modelled), _length(horizontal))
+    misfit = _length(horizontal - modelled[..., :2]) / np.where(size > 0, size, np.nan)
     trust = np.nan_to_num(np.clip((_FAILS - misfit) / (_FAILS - _HOLDS), 0, 1))
     return trust * (is_layered | (offset < _DIRECT_REACH))[:, None]
 
@@ -34,6 +32,11 @@ def vertical_field(modelled: np.ndarray, horizontal: np.ndarray) -> np.ndarray:
 
     Where the field is mostly vertical the factor goes to 1, as they then say little of it.
     """
-    power = (np.abs(modelled) ** 2).sum(axis=-1)
+    power = _length(modelled) ** 2
     excess = ((horizontal - modelled[..., :2]) * modelled[..., :2].conj()).sum(axis=-1)
     return modelled[..., 2] * (1 + np.nan_to_num(excess) / np.where(power > 0, power, np.inf))
+
+
+def _length(vectors: np.ndarray) -> np.ndarray:
+    """Return the norm over a short last axis, which a product finds far sooner than a sum."""
+    return np.sqrt((vectors.real**2 + vectors.imag**2) @ np.ones(vectors.shape[-1]))

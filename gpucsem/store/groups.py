@@ -73,25 +73,28 @@ class Group:
         self, rows: Sequence[int], label: str, names: Sequence[str] | None = None
     ) -> list[dict[str, np.ndarray]]:
         """Read some receivers' arrays, or some of them, as `results.read_arrays` does."""
-        if not isinstance(self.large, dict):
-            return [results.read_arrays(self.large.isel(receiver=row), label) for row in rows]
         whole = results.empty_block((len(rows), *self.block_shape), DataFlag(0))
+        wanted = [name for name in names or whole if name in self.large]
         with results.naming_damage(label):
-            arrays = {k: v for k, v in self.large.items() if k in whole and k in (names or whole)}
-            read = concurrently(
-                lambda array: array.read(rows), arrays.values(), self.large["field"].node
-            )
-            for name, values in zip(arrays, read, strict=True):
-                whole[name] = values.astype(whole[name].dtype, copy=False)
+            for name, values in zip(wanted, self._read(wanted, rows), strict=True):
+                if values.ndim == len(FIELD_DIMENSIONS):
+                    whole[name] = values.astype(whole.get(name, values).dtype, copy=False)
         results.flag_missing(whole)
         return [{name: array[n] for name, array in whole.items()} for n in range(len(rows))]
+
+    def _read(self, names: Sequence[str], rows: Sequence[int]) -> list[np.ndarray]:
+        large = self.large
+        if isinstance(large, dict):
+            return concurrently(lambda name: large[name].read(rows), names, large["field"].node)
+        return [
+            large.variables[name].isel(receiver=list(rows), missing_dims="ignore").values
+            for name in names
+        ]
 
     def read_row(self, name: str, row: int, label: str) -> np.ndarray:
         """Read one receiver's part of one of the large arrays."""
         with results.naming_damage(label):
-            if isinstance(self.large, dict):
-                return self.large[name].read([row])[0]
-            return self.large[name].isel(receiver=row).values
+            return self._read([name], [row])[0][0]
 
 
 def read_receivers(store: Results) -> Group:

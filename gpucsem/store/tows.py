@@ -1,8 +1,9 @@
 """The tows of a results store, read as `Track`s and `Gather`s."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from gpucsem.data.track import DipReference, Place, Track
 from gpucsem.data.water import Water
 from gpucsem.store import groups, results
 from gpucsem.store.groups import Group
+from gpucsem.store.layout import MOST_ROWS
 from gpucsem.timescale import from_datetime64, to_datetime64
 
 if TYPE_CHECKING:
@@ -123,13 +125,18 @@ class StoredTow:
         """Tell whether it has any data of a receiver, as far as is known without reading."""
         return receiver in self.rows and bool(self.group.stored_rows[self.rows[receiver]])
 
+    def batches(self, receivers: Container[str]) -> list[list[str]]:
+        """Return those of some receivers that it `holds`, in batches that may share files."""
+        held = [name for name in self.rows if name in receivers and self.holds(name)]
+        return [list(names) for _, names in groupby(held, lambda n: self.rows[n] // MOST_ROWS)]
+
     def track_at(self, receiver: str) -> Track:
         return self.track.of_receiver(self.rows[receiver])
 
     def read_blocks(
         self, receivers: Sequence[str], arrays: Sequence[str] | None = None
     ) -> list[results.Block]:
-        """Read the arrays of some receivers, or only some of their arrays."""
+        """Read the arrays of some receivers, or the named ones, which may be any that it `has`."""
         rows = [self.rows[name] for name in receivers]
         return self.group.read_blocks(rows, self._label(receivers[0]), arrays)
 

@@ -313,6 +313,23 @@ def test_emg3d_models_the_survey(results, tmp_path):
         assert miss < 0.08 * np.linalg.norm(observed[pair])
 
 
+def test_emg3d_reads_ez_on_the_waters_side_of_the_seabed(tmp_path):
+    receiver = {"id": "A", "position": [0, 5], "heading": 0, "channels": ["Ex", "Ey", "Ez"]}
+    gpucsem.simulate_survey(scenario(reach=1500, receivers=[receiver]), tmp_path / "survey")
+    given = {"orientation.method": "gamma", "edits": [{"receiver": "A", "heading": 0}]}
+    results = gpucsem.process(tmp_path / "survey", tmp_path / "results", given)
+    gpucsem.export("emg3d", results, tmp_path / "s.h5", components=["Ez"], min_offset=1000)
+    survey = emg3d.load(str(tmp_path / "s.h5"), verb=0)["survey"]
+    (sensor,) = survey.receivers.values()
+    heights = [40, 20, 10, 4, 2, 2, 4, 10, 20, 40]
+    corner = [*(sensor.center[:2] - 400), -1000 - sum(heights) / 2]
+    grid = emg3d.TensorMesh([[100] * 8, [100] * 8, heights], corner)
+    field = emg3d.Field(grid, frequency=1.0)
+    field.fz[...] = np.where(grid.cell_centers_z > -1000, 1, 3.3 / 0.7)  # as the current is steady
+    assert_allclose(abs(field.get_receiver(sensor)), 1, rtol=1e-3)
+    assert "at most 2 m above it" in survey.info
+
+
 @pytest.mark.parametrize(
     ("kind", "options", "message"),
     [

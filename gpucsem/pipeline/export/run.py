@@ -5,6 +5,7 @@ import shutil
 import tempfile
 import zipfile
 from collections.abc import Iterable, Iterator
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from gpucsem.data.findings import gravest_first
 from gpucsem.data.gather import Gather
 from gpucsem.data.labels import WHOLE, Subset
 from gpucsem.errors import InputError, SettingsError
+from gpucsem.execution.runner import Runner
 from gpucsem.formats import csemx, emg3d_survey, spreadsheet
 from gpucsem.formats.exporting import SIGNATURE, Provenance, SafeNames
 from gpucsem.formats.mare2dem_writer import write_emdata
@@ -62,12 +64,12 @@ def run_export(
         tell = screening.warn if for_inversion else screening.note
         tell(_EXPORT, "", f"These are {options.part}going fields, not total ones.")
     polar = kind == "mare2dem" and options.form != "real-imaginary"
-    data = Selection(store, options, for_inversion, _POLAR_SNR * polar, subset)
+    runner = Runner(options.run)
 
     def gathers() -> Iterator[Gather]:
         """Yield the data, and then complete the notes, which every format writes last."""
         with store.state.kept():
-            yield from data
+            yield from data.gathers(runner)
         _tell_of(data, screening)
         about.notes.append(
             f"Errors are at least {100 * options.error_floor:g} % of the amplitude, and include "
@@ -75,34 +77,38 @@ def run_export(
         )
         about.notes.extend(finding.line for finding in gravest_first(screening.findings))
 
-    if kind == "csemx":
-        _write_bundle(out, gathers(), options, about, is_folder)
-    else:
-        with out.create() as path:
-            _write_file(kind, path, _suffix(out), gathers(), data, about)
-    log.info("Wrote %s. %s", out, data.summary)
-    return {"kept": data.count, **{cause: int(n) for cause, n in data.left_out.items() if n}}
+    with runner.started(None, store.root), closing(gathers()) as each:  # type: ignore[type-var]
+        data = Selection(store, options, for_inversion, _POLAR_SNR * polar, subset, runner)
+        if kind == "csemx":
+            _write_bundle(out, each, options, about, is_folder)
+        else:
+            with out.create() as path:
+                _write_file(kind, path, _suffix(out), each, data, about)
+    tally = data.tally
+    log.info("Wrote %s. %s", out, tally.summary)
+    return {"kept": tally.count, **{cause: int(n) for cause, n in tally.left_out.items() if n}}
 
 
 def _tell_of(data: Selection, screening: Screening) -> None:
     """Add the findings about what has been exported."""
-    if data.unrated and data.for_inversion:
+    tally = data.tally
+    if tally.unrated and data.for_inversion:
         text = (
-            f"{len(data.unrated)} receivers, such as {min(data.unrated)}, have no heading error. "
+            f"{len(tally.unrated)} receivers, such as {min(tally.unrated)}, have no heading error. "
             "Give one with --heading-error."
         )
         screening.warn(_EXPORT, "", text)
-    if data.modelled:
+    if tally.modelled:
         text = (
-            f"{data.modelled} data lack their other horizontal component. What a wrong heading "
+            f"{tally.modelled} data lack their other horizontal component. What a wrong heading "
             "would leak in from it is taken from a layered model."
         )
         screening.note(_EXPORT, "", text)
-    typical = np.median(data.widening or [0.0])
+    typical = np.median(tally.widening or [0.0])
     widening = f"They widen the errors, typically by {typical:.1%} of the data."
     screening.recall(unapplied_warning(data.estimates, data.frequency.max(), widening))
-    if data.doubtful:
-        text = f"{data.doubtful} of the data that are written are flagged as doubtful."
+    if tally.doubtful:
+        text = f"{tally.doubtful} of the data that are written are flagged as doubtful."
         screening.warn(_EXPORT, "", text)
 
 

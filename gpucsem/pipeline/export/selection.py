@@ -2,19 +2,29 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from copy import copy
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
-from gpucsem.config import Choice, NonNegative, Number, Positive, ScreeningSettings, Section
+from gpucsem.config import (
+    Choice,
+    NonNegative,
+    Number,
+    Positive,
+    RunSettings,
+    ScreeningSettings,
+    Section,
+)
 from gpucsem.conventions import COMPLEX_NAN
-from gpucsem.data.gather import Gather
-from gpucsem.data.labels import WHOLE, Subset, is_among, named_frequencies, named_ids
+from gpucsem.data.gather import ARRAYS, Gather
+from gpucsem.data.labels import Subset, is_among, named_frequencies, named_ids
 from gpucsem.errors import InputError, SettingsError
+from gpucsem.execution.runner import Runner, Work
 from gpucsem.flags import DOUBTFUL, NEVER_STACKED, UNUSABLE, DataFlag, flag_names
-from gpucsem.location import concurrently
 from gpucsem.pipeline.export.errors import (
     heading_leak,
     lacks_partner,
@@ -25,9 +35,10 @@ from gpucsem.pipeline.export.errors import (
 from gpucsem.pipeline.export.spacing import SharedTransmitters
 from gpucsem.self_calibration.leftover import leftover_error
 from gpucsem.store.estimates import read_estimates
-from gpucsem.store.results import MUTED_FIELD, Results
+from gpucsem.store.results import MUTED_FIELD, Block, Results
 from gpucsem.store.tows import StoredTow
 
+_SECONDS_A_PAIR, _SERIAL = 0.012, 0.7  # of one core, and the share that holds the GIL
 _UNFIT = [*flag_names(DOUBTFUL), *flag_names(UNUSABLE & ~DOUBTFUL), "derived"]
 _UNFIT_SEPARATED = ["short_offset", "grid_edge"]
 
@@ -63,10 +74,46 @@ class ExportSettings(Section):
     form: Choice[Literal["log-amplitude", "amplitude", "real-imaginary"]] = "log-amplitude"
     contractor: str = Field(default="not stated", pattern=r"\S")
     screening: ScreeningSettings = Field(default_factory=ScreeningSettings)
+    run: RunSettings = Field(default_factory=RunSettings)
+
+
+@dataclass
+class Tally:
+    """What has been exported, and in `left_out` what was dropped and why.
+
+    Attributes
+    ----------
+    count, doubtful, modelled : int
+        The data that are kept, those among them that are flagged, and those without a partner.
+    unrated : set
+        The receivers without an error of their heading.
+    widening : list
+        Each gather's median unapplied error, over its data.
+    """
+
+    count: int = 0
+    doubtful: int = 0
+    modelled: int = 0
+    left_out: Counter[str] = field(default_factory=Counter)
+    unrated: set[str] = field(default_factory=set)
+    widening: list[float] = field(default_factory=list)
+
+    def add(self, other: "Tally") -> None:
+        self.count += other.count
+        self.doubtful += other.doubtful
+        self.modelled += other.modelled
+        self.left_out.update(other.left_out)
+        self.unrated |= other.unrated
+        self.widening += other.widening
+
+    @property
+    def summary(self) -> str:
+        causes = ", ".join(f"{count} {cause}" for cause, count in self.left_out.items() if count)
+        return f"Kept {self.count} data" + (f", and left out {causes}." if causes else ".")
 
 
 class Selection:
-    """Iterates over gathers, one at a time, and counts in `left_out` what it drops and why.
+    """The gathers to export, which workers prepare a few at a time, and their `tally`.
 
     `for_inversion` drops doubtful data by default, and refuses axes of unknown heading.
     """
@@ -77,7 +124,8 @@ class Selection:
         options: ExportSettings,
         for_inversion: bool,
         min_snr: float,
-        subset: Subset = WHOLE,
+        subset: Subset,
+        runner: Runner,
     ) -> None:
         self.options = options
         self.for_inversion = for_inversion
@@ -87,61 +135,66 @@ class Selection:
             options.receivers, estimates.receivers, "receiver", subset.receivers
         )
         tow_ids = chosen(options.tows, store.tow_ids, "tow", subset.tows)
-        self.tows = concurrently(lambda name: StoredTow.open(store, name), tow_ids, store.root)
+        runner.expect(Work(_SECONDS_A_PAIR * len(tow_ids) * len(self.receivers), _SERIAL))
+        self.tows = runner.map_requests(partial(StoredTow.open, store), tow_ids, store.root)
         present = {component: None for tow in self.tows for component in tow.components}
         self.components = chosen_components(options, present, subset)
         known = np.unique(np.concatenate([tow.frequency for tow in self.tows]))
         self.frequency = chosen_frequencies(options, known, subset)
         self.dropped = dropped_flags(options, for_inversion)
-        self.left_out: Counter[str] = Counter()
-        self.count = self.doubtful = self.modelled = 0
-        self.unrated: set[str] = set()
+        self.tally = Tally()
         self.estimates = estimates.of(self.receivers, tow_ids)
-        self.widening: list[float] = []  # each gather's median unapplied error, over its data
         # Shared transmitters are counted from the store's first receiver that has a place.
         places = np.array([receiver.place for receiver in estimates.receivers.values()])[:, :2]
         self.origin = tuple(places[np.isfinite(places).all(axis=1).argmax()])
 
-    def __iter__(self) -> Iterator[Gather]:
-        part, spacing = self.options.part, self.options.spacing
-        for tow in self.tows:
+    def gathers(self, runner: Runner) -> Iterator[Gather]:
+        """Yield them by tow, and then by receiver."""
+        part, batches = self.options.part, []
+        for number, tow in enumerate(self.tows):
             if not tow.has(part):
                 raise InputError(f"Tow {tow.name} has no {part}. Run gpucsem separate first.")
-            if not np.isin(tow.frequency, self.frequency).any():
-                continue
-            shared = SharedTransmitters(tow.track, self.origin, spacing) if spacing else None
-            for receiver in tow.rows:
-                if receiver in self.estimates.receivers:
-                    gather = self._exported(*self._read(tow, receiver), shared)
-                    if gather:
-                        yield gather
-        if not self.count:
+            if np.isin(tow.frequency, self.frequency).any():
+                batches += [(number, names) for names in tow.batches(self.estimates.receivers)]
+        for gathers, tally in runner.map(self._batch, batches, "Exported"):
+            self.tally.add(tally)
+            yield from gathers
+        if not self.tally.count:
+            summary = self.tally.summary
             raise InputError(
-                f"No data are left to export. {self.summary} Check the selection and the report."
+                f"No data are left to export. {summary} Check the selection and the report."
             )
 
-    @property
-    def summary(self) -> str:
-        causes = ", ".join(f"{count} {cause}" for cause, count in self.left_out.items() if count)
-        return f"Kept {self.count} data" + (f", and left out {causes}." if causes else ".")
+    def _batch(self, batch: tuple[int, list[str]]) -> tuple[list[Gather], Tally]:
+        tow, names, spacing = self.tows[batch[0]], batch[1], self.options.spacing
+        own, part = copy(self), self.options.part
+        own.tally = Tally()
+        shared = SharedTransmitters(tow.track, self.origin, spacing) if spacing else None
+        others = [MUTED_FIELD, *([part, f"{part}_sigma", f"{part}_error"] * (part != "field"))]
+        blocks = tow.read_blocks(names, [*ARRAYS, *filter(tow.has, others)])
+        gathers = [
+            own._exported(*own._with_errors(tow, name, block), shared)
+            for name, block in zip(names, blocks, strict=True)
+        ]
+        return [gather for gather in gathers if gather], own.tally
 
-    def _read(self, tow: StoredTow, name: str) -> tuple[Gather, np.ndarray]:
-        """Read the chosen part and frequencies, with what is known to be wrong as its `error`.
+    def _with_errors(self, tow: StoredTow, name: str, block: Block) -> tuple[Gather, np.ndarray]:
+        """Return the chosen part and frequencies, with what is known to be wrong as its `error`.
 
         Also return what a wrong heading leaks into it, from partners that may be muted or missing.
         """
         receiver, part = self.estimates.receivers[name], self.options.part
         at_frequency = np.isin(tow.frequency, self.frequency)
-        total = tow.read(name, receiver.place, receiver.heading.used.value)
+        total = tow.gather(name, receiver.place, receiver.heading.used.value, block)
         total = with_partners(total.select(frequencies=at_frequency))
         is_placed = total.track.known & np.isfinite(receiver.place).all()
         total.field[~is_placed] = COMPLEX_NAN
 
         def stored(array: str, default: np.ndarray) -> np.ndarray:
             values = default.copy()
-            if tow.has(array):
+            if array in block:
                 columns = [total.components.index(component) for component in tow.components]
-                values[..., columns] = tow.read_array(name, array)[:, at_frequency]
+                values[..., columns] = block[array][:, at_frequency]
             return values
 
         muted_field = stored(MUTED_FIELD, np.full(total.field.shape, COMPLEX_NAN))
@@ -150,7 +203,7 @@ class Selection:
         if tow.is_oriented:
             lacking = lacks_partner(whole)
             if lacking.any() and (receiver.calibration or self._heading_error(name) > 0):
-                self.modelled += int(lacking.sum())
+                self.tally.modelled += int(lacking.sum())
                 whole.field = modelled_partners(whole, self.estimates)
             unapplied = leftover_error(whole, self.estimates)
         if part == "field":
@@ -173,7 +226,9 @@ class Selection:
         gather.field[where] = COMPLEX_NAN
 
     def _count(self, gather: Gather, where: np.ndarray, cause: str) -> None:
-        self.left_out[cause] += int((where & np.isin(gather.components, self.components)).sum())
+        self.tally.left_out[cause] += int(
+            (where & np.isin(gather.components, self.components)).sum()
+        )
 
     def _exported(
         self, gather: Gather, leak: np.ndarray, shared: SharedTransmitters | None
@@ -215,8 +270,8 @@ class Selection:
         present = np.isfinite(gather.field) & is_wanted
         if not present.any():
             return None
-        self.count += int(present.sum())
-        self.doubtful += int((present & (gather.flags & int(DOUBTFUL) > 0)).sum())
+        self.tally.count += int(present.sum())
+        self.tally.doubtful += int((present & (gather.flags & int(DOUBTFUL) > 0)).sum())
         return replace(gather, error=error).select(present.any(axis=(1, 2)), components=is_wanted)
 
     def _is_in_range(self, gather: Gather) -> np.ndarray:
@@ -230,7 +285,9 @@ class Selection:
         size = np.where(is_chosen, np.nan_to_num(np.abs(gather.field)), 0)
         strongest = (size == size.max(axis=-1, keepdims=True)) & (size > 0)
         if strongest.any():
-            self.widening.append(float(np.median(gather.whole_error[strongest] / size[strongest])))
+            self.tally.widening.append(
+                float(np.median(gather.whole_error[strongest] / size[strongest]))
+            )
 
     def _heading_error(self, receiver: str) -> float:
         given = self.options.heading_error
@@ -239,7 +296,7 @@ class Selection:
     def _leak(self, gather: Gather) -> np.ndarray:
         degrees = self._heading_error(gather.receiver)
         if np.isnan(degrees) and any(name[1] != "z" for name in gather.components):
-            self.unrated.add(gather.receiver)
+            self.tally.unrated.add(gather.receiver)
         return heading_leak(gather, self.estimates.receivers[gather.receiver], degrees)
 
 
