@@ -446,11 +446,12 @@ def simulate_survey(
     import xarray as xr
 
     from gpucsem.config import load
+    from gpucsem.pipeline.simulation import write_simulation
     from gpucsem.simulate.scenario import Scenario
     from gpucsem.simulate.survey import Simulation
 
     checked = load(Scenario, scenario)
-    Simulation(checked).write(survey, overwrite)
+    write_simulation(Simulation(checked), survey, overwrite)
     truth = {
         key: ("receiver", [getattr(receiver, key) for receiver in checked.receivers])
         for key in ("heading", "clock_offset", "pitch", "roll")

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from gpucsem.errors import StorageError
+from gpucsem.execution.runner import Runner
 from gpucsem.plot.binning import OFFSETS, median_profile, receiver_spacing
 from gpucsem.plot.lines import Line, read_line, receivers_under, reference_earth, telling_offset
 from gpucsem.report.receivers import ReceiverCard
@@ -20,10 +21,14 @@ _AREAL = 1.0  # receiver spacings, by which the receivers must spread across the
 
 
 def describe_overview(
-    tree: xr.DataTree, tows: dict[str, xr.Dataset], receivers: list[ReceiverCard], model: Any
+    tree: xr.DataTree,
+    tows: dict[str, xr.Dataset],
+    receivers: list[ReceiverCard],
+    model: Any,
+    runner: Runner,
 ) -> dict[str, Any] | None:
     """Return every line's profiles and references, or None if no tow is oriented."""
-    table = tree["receivers"].to_dataset()
+    table = tree["receivers"].to_dataset()[["easting", "northing", "depth"]]
     tows = {name: tow for name, tow in tows.items() if tow.attrs["frame"] == "tow"}
     counts = {name: len(receivers_under(tow, table)) for name, tow in tows.items()}
     tows = {name: tow for name, tow in tows.items() if counts[name]}
@@ -34,10 +39,11 @@ def describe_overview(
     most = max(MOST_VALUES // per_frequency, 1)
     try:
         earth = reference_earth(tree, tows, model)
-        lines = [
-            read_line(name, tow.isel(frequency=_spread(tow, most)), table, fields[name], earth)
+        chosen = [
+            (name, tow.isel(frequency=_spread(tow, most)), table, fields[name], earth)
             for name, tow in tows.items()
         ]
+        lines = list(runner.map(_read_line, chosen))
     except StorageError as error:  # which the receivers' own figures name too
         log.warning("The report has no sections. %s", error)
         return None
@@ -60,6 +66,10 @@ def describe_overview(
         "lines": [_described(line, numbers, medians, kept) for line in lines],
         "noise": [_noise_floors(receiver) for receiver in receivers],
     }
+
+
+def _read_line(arguments: tuple) -> Line:
+    return read_line(*arguments)
 
 
 def _fields(tow: xr.Dataset) -> list[str]:

@@ -5,14 +5,16 @@ import json
 import logging
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from gpucsem.config import load
+from gpucsem.config import RunSettings, load
 from gpucsem.conventions import COMPONENTS
 from gpucsem.errors import SettingsError, StorageError
+from gpucsem.execution.runner import Runner, Work
 from gpucsem.flags import RECEIVER_FLAG_MEANINGS
 from gpucsem.location import Location, PathOrUrl
 from gpucsem.pipeline.claims import claim
@@ -26,7 +28,7 @@ from gpucsem.report.receivers import ReceiverCard, describe_receivers
 from gpucsem.report.recordings import write_survey_page
 from gpucsem.store import nodes
 from gpucsem.store.estimates import read_estimates
-from gpucsem.store.results import Results
+from gpucsem.store.results import DERIVED, Results
 from gpucsem.store.survey import Survey
 from gpucsem.store.zipped import store_root
 from gpucsem.timescale import from_datetime64
@@ -34,6 +36,7 @@ from gpucsem.timescale import from_datetime64
 log = logging.getLogger(__name__)
 
 _MOST_FIGURES = 4
+_SECONDS_A_RECEIVER, _SERIAL = 0.05, 0.8  # of one core, and the share that holds the GIL
 
 
 def write_page(
@@ -43,21 +46,23 @@ def write_page(
     root, out = store_root(source), Location(url)
     is_survey = nodes.read_root(root, "survey", "results")["gpucsem_format"] == "survey"
     claim(out, root, overwrite)
+    runner = Runner(RunSettings())
     if is_survey:
         if reference or model:
             raise SettingsError(
                 f"{root} is a survey, and only results have a reference or a model."
             )
-        write_survey_page(Survey(root), out)
+        with runner.started(None, root):
+            write_survey_page(Survey(root), out, runner)
         return
     store = Results(root)
-    with store.state.kept():
-        page = _results_page(store, reference, model)
+    with store.state.kept(), runner.started(None, root):
+        page = _results_page(store, reference, model, runner)
     out.write(page)
     log.info("Wrote %s.", out)
 
 
-def _results_page(store: Results, reference: str | None, model: Any) -> bytes:
+def _results_page(store: Results, reference: str | None, model: Any, runner: Runner) -> bytes:
     tree = store.tree(watched=False)
     names = tree["receivers"].to_dataset()["receiver"].values.tolist()
     if reference is not None and reference not in (*names, MEDIAN, MODEL):
@@ -65,9 +70,12 @@ def _results_page(store: Results, reference: str | None, model: Any) -> bytes:
             f"There is no receiver {reference}. Choose from median, model, {', '.join(names):.400}."
         )
     model = None if model is None else load(LayeredModel, model)
-    tows = {name: tree[f"tows/{name}"].to_dataset() for name in store.tow_ids}
+    runner.expect(Work(_SECONDS_A_RECEIVER * len(names), _SERIAL))
+    tows = {name: tree[f"tows/{name}"].to_dataset().drop_vars(DERIVED) for name in store.tow_ids}
     estimates = read_estimates(store)
-    receivers = describe_receivers(tree, tows, estimates)
+    receivers = describe_receivers(
+        tree, tows, estimates, partial(runner.map_requests, at=store.root)
+    )
     findings = findings_of(store)
     is_oriented = all(tow.attrs["frame"] == "tow" for tow in tows.values())
     attention = concerns(findings, receivers, bool(tows), is_oriented)
@@ -79,7 +87,7 @@ def _results_page(store: Results, reference: str | None, model: Any) -> bytes:
     times = np.concatenate(
         [[], *(from_datetime64(t["time"].values).ravel() for t in tows.values())]
     )
-    overview = describe_overview(tree, tows, receivers, model)
+    overview = describe_overview(tree, tows, receivers, model, runner)
     if reference == MODEL and reference not in names and overview and not overview["model"]:
         raise SettingsError("No layered earth explains these data. Give one with --model.")
     survey = {

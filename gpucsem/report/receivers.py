@@ -1,6 +1,8 @@
 """What the report shows of each receiver, packed small enough for a page."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -37,15 +39,28 @@ class ReceiverCard:
 
 
 def describe_receivers(
-    tree: xr.DataTree, tows: dict[str, xr.Dataset], estimates: SurveyEstimates
+    tree: xr.DataTree,
+    tows: dict[str, xr.Dataset],
+    estimates: SurveyEstimates,
+    each: Callable[[Callable[[str], ReceiverCard], list[str]], list[ReceiverCard]],
 ) -> list[ReceiverCard]:
+    """`each` maps a function that pickles over the receivers."""
     water = read_water(tree.attrs)
     stored = [StoredTow.of_tree(name, tow, water) for name, tow in tows.items()]
-    return [_describe(tree, stored, estimates, name) for name in estimates.receivers]
+    tables = {name: tree[name].to_dataset() for name in ("orientation", "noise") if name in tree}
+    earth = (tree.attrs.get("settings") or {}).get("earth") or {}
+    half_space = Seabed((earth.get("seabed_conductivity") or 1.0,))
+    return each(
+        partial(_describe, tables, stored, estimates, half_space), list(estimates.receivers)
+    )
 
 
 def _describe(
-    tree: xr.DataTree, tows: list[StoredTow], estimates: SurveyEstimates, name: str
+    tables: Mapping[str, xr.Dataset],
+    tows: list[StoredTow],
+    estimates: SurveyEstimates,
+    half_space: Seabed,
+    name: str,
 ) -> ReceiverCard:
     estimate = estimates.receivers[name]
     card = ReceiverCard(name, estimate)
@@ -54,8 +69,6 @@ def _describe(
         return np.fmin.reduce(tow.track_at(name).distance_from(estimate.place), initial=np.inf)
 
     passing = sorted((tow for tow in tows if name in tow.rows), key=nearest_offset)
-    earth = (tree.attrs.get("settings") or {}).get("earth") or {}
-    half_space = Seabed((earth.get("seabed_conductivity") or 1.0,))
     budget = MOST_DATA / len(estimates.receivers)
     drawn: list[dict[str, Any]] = []
     for tow in passing:
@@ -74,8 +87,12 @@ def _describe(
             budget -= len(curves["offset"]) * len(curves["frequency"]) * len(curves["components"])
             closest = _closest(gather, estimates, half_space)
             drawn.append(curves | {"tow": tow.name, "closest": closest})
-    card.plots = {"gathers": drawn, "tows": len(passing), "bins": _bins(tree, name, estimate)}
-    card.plots["spectrum"] = _spectrum(tree, name)
+    card.plots = {
+        "gathers": drawn,
+        "tows": len(passing),
+        "bins": _bins(tables.get("orientation"), name, estimate),
+    }
+    card.plots["spectrum"] = _spectrum(tables.get("noise"), name)
     return card
 
 
@@ -146,11 +163,11 @@ def _closest(
     return closest_approach(passage, gather.heading, current, seabed, delay)
 
 
-def _bins(tree: xr.DataTree, name: str, estimate: ReceiverEstimate) -> dict[str, Any] | None:
+def _bins(table: xr.Dataset | None, name: str, estimate: ReceiverEstimate) -> dict[str, Any] | None:
     heading = estimate.heading
-    if "orientation" not in tree or np.isnan(heading.used.value):
+    if table is None or np.isnan(heading.used.value):
         return None
-    by_bin = tree["orientation"].to_dataset()["bin_heading"].sel(receiver=name)
+    by_bin = table["bin_heading"].sel(receiver=name)
     by_field = np.array([heading.of_e.value, heading.of_h.value])
     return {
         "offset": by_bin["offset"].values,
@@ -159,11 +176,11 @@ def _bins(tree: xr.DataTree, name: str, estimate: ReceiverEstimate) -> dict[str,
     }
 
 
-def _spectrum(tree: xr.DataTree, name: str) -> dict[str, Any] | None:
+def _spectrum(table: xr.Dataset | None, name: str) -> dict[str, Any] | None:
     """Return the noise of each channel, in the bands in which any was measured."""
-    if "noise" not in tree or name not in tree["noise"].to_dataset()["receiver"]:
+    if table is None or name not in table["receiver"]:
         return None
-    density = tree["noise"].to_dataset()["density"].sel(receiver=name)
+    density = table["density"].sel(receiver=name)
     density = density.dropna("band", how="all").dropna("channel", how="all")
     if not density.size:
         return None

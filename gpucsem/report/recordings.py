@@ -2,7 +2,6 @@
 
 import base64
 import logging
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from gpucsem.conventions import course_over_ground
 from gpucsem.data.findings import NOTE
 from gpucsem.errors import IncompleteError
-from gpucsem.execution.runner import UNREADABLE, cause_of
+from gpucsem.execution.runner import UNREADABLE, Runner, Work, cause_of
 from gpucsem.location import Location
 from gpucsem.plot.recordings import density_range
 from gpucsem.plot.summaries import Summary, summarise_channel
@@ -26,11 +25,15 @@ log = logging.getLogger(__name__)
 
 _FINEST = (96, 800)  # bands and columns of a spectrogram
 _MOST_CELLS = 12_000_000  # of all spectrograms, which then take 16 MB
-_USUAL_CHANNELS, _THREADS = 4, 4
+_USUAL_CHANNELS = 4
+_SECONDS_A_RECEIVER, _SERIAL = (
+    2.0,
+    0.2,
+)  # of one core for some days, and the share that holds the GIL
 _LOSS_WORTH_NOTING = 0.01
 
 
-def write_survey_page(survey: Survey, out: Location) -> None:
+def write_survey_page(survey: Survey, out: Location, runner: Runner) -> None:
     """Write the page, and then raise `IncompleteError` if any samples could not be read."""
     names = survey.receiver_ids
     cells = _MOST_CELLS / (_USUAL_CHANNELS * max(len(names), 1))
@@ -38,10 +41,10 @@ def write_survey_page(survey: Survey, out: Location) -> None:
     shape = (max(round(scale * _FINEST[0]), 8), max(round(scale * _FINEST[1]), 40))
     receivers = []
     report_progress("Read", None, 0, len(names))
-    with ThreadPoolExecutor(_THREADS) as pool:
-        for receiver in pool.map(partial(_describe, survey, shape), names):
-            receivers.append(receiver)
-            report_progress("Read", receiver["name"], len(receivers), len(names))
+    runner.expect(Work(_SECONDS_A_RECEIVER * len(names), _SERIAL))
+    for receiver in runner.map(partial(_describe, survey, shape), names):
+        receivers.append(receiver)
+        report_progress("Read", receiver["name"], len(receivers), len(names))
 
     screening = Screening(survey.attributes.screening_skip or (), quiet=True)
     screening.findings += [finding for finding in survey.findings if finding.check == "input"]

@@ -131,7 +131,9 @@ class ThinSheet:
         for along in self.length * np.array([-1, 1]) / np.sqrt(12):  # Gauss's two points
             apart = (self.cells[:, None] - np.array(antenna)) / direction - along
             incident += self.profiles["incident"](np.abs(apart)) * np.cos(np.angle(apart)) / 2
-        return np.array([lu_solve(*pair) for pair in zip(self.systems, incident, strict=True)])  # type: ignore[call-overload]
+        # SciPy changes the pivots in place while it solves, so threads cannot share them.
+        systems = [(factors, pivots.copy()) for factors, pivots in self.systems]
+        return np.array([lu_solve(*pair) for pair in zip(systems, incident, strict=True)])  # type: ignore[call-overload]
 
     def __call__(self, receiver: complex, antenna: np.ndarray, heading: float) -> np.ndarray:
         """Return Ex … Hz (position, n_frequency, 6) in the frame of an antenna of this heading."""

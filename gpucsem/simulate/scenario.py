@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from gpucsem.config import Count, NonNegative, Number, Positive, Section
+from gpucsem.config import Count, NonNegative, Number, Positive, RunSettings, Section
 from gpucsem.data.water import Water
 from gpucsem.store.water import Cast
 
@@ -215,6 +215,7 @@ class Scenario(Section):
     reservoir: ReservoirModel | None = None
     tows: list[TowModel] = Field(min_length=1)
     receivers: list[ReceiverModel] = Field(min_length=1)
+    run: RunSettings = Field(default_factory=RunSettings, exclude=True)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

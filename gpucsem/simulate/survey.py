@@ -1,34 +1,28 @@
-"""Write a scenario as a survey store, a block at a time."""
+"""The navigation and the recordings of a scenario, which are written a block at a time."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
-from pydantic import ValidationError
 from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 
 from gpucsem.conventions import COMPONENTS, to_frame, wrap_heading
 from gpucsem.data.water import Water
 from gpucsem.errors import SettingsError
-from gpucsem.location import Location, PathOrUrl
-from gpucsem.progress import report_progress
+from gpucsem.location import Location
 from gpucsem.simulate.amplifier import Amplifier
 from gpucsem.simulate.antenna import AntennaField
 from gpucsem.simulate.noise import unit_noise
 from gpucsem.simulate.reservoir import ThinSheet
 from gpucsem.simulate.scenario import ReceiverModel, Scenario, TowModel
 from gpucsem.simulate.slope import Slope
-from gpucsem.store.nodes import check_id
-from gpucsem.store.output import open_output
-from gpucsem.store.survey import CHUNK, digest, write_receiver, write_tow
+from gpucsem.store.survey import CHUNK, write_receiver, write_tow
 from gpucsem.store.water import water_attributes
 from gpucsem.timescale import iso_time, unix_seconds
-from gpucsem.version import __version__
 from gpucsem.waveform import named_waveform
 
 _TURN_SECONDS = 600.0
@@ -75,7 +69,9 @@ class Simulation:
         for tow in scenario.tows:
             self.tracks.append(SailedTow(tow, round(self.duration + _TURN_SECONDS)))
             self.duration = self.tracks[-1].begin + self.tracks[-1].duration
-        samples = self.duration * sum(r.sample_rate * len(r.channels) for r in scenario.receivers)
+        self.n_sample = samples = self.duration * sum(
+            r.sample_rate * len(r.channels) for r in scenario.receivers
+        )
         if samples > _MOST_SAMPLES:
             raise SettingsError(f"The scenario has {samples:.1e} samples; the limit is 1e11.")
         harmonics = np.arange(1, source.highest_harmonic + 1)
@@ -167,49 +163,26 @@ class Simulation:
             **{key: np.full(len(seconds), value) for key, value in steady.items()},
         }
 
-    def write(self, url: PathOrUrl, overwrite: bool) -> None:
-        scenario, source = self.scenario, self.scenario.source
-        for kind, items in (("tow", scenario.tows), ("receiver", scenario.receivers)):
-            for item in items:
-                check_id(item.id, kind)
-        epoch = unix_seconds(scenario.start_time)
-        described = scenario.model_dump(mode="json")
-        with open_output(url) as output:
-            if _is_same((output.earlier or {}).get("scenario"), scenario) and not overwrite:
-                return
-            output.start("survey", digest(described), overwrite, __version__)
-            for track in self.tracks:
-                times = _blocks(track.duration, source.sample_rate)
-                current = (self._sum(self.current, t).astype(np.float32) for t in times)
-                clock = {
-                    "sample_rate": source.sample_rate,
-                    "start_time": iso_time(epoch + track.begin),
-                }
-                write_tow(
-                    output.build,
-                    track.tow.id,
-                    source.model_dump(include={"dipole_length", "period"}),
-                    self.navigation(track, epoch),
-                    (current, clock),
-                )
-            for number, receiver in enumerate(scenario.receivers):
-                easting, northing = np.add(scenario.origin, receiver.position) - receiver.shift[:2]
-                attributes = {
-                    "easting": easting,
-                    "northing": northing,
-                    "depth": self.depth_of(receiver) - receiver.shift[2],
-                    "sample_rate": receiver.sample_rate,
-                    "start_time": iso_time(epoch - _LEAD_SECONDS + receiver.clock_offset),
-                }
-                record = partial(self._record, output.build, receiver, number, attributes)
-                output.journal.once((receiver.id,), record)
-                report_progress("Simulated", receiver.id, number + 1, len(scenario.receivers))
-            root = {"name": scenario.name, "crs": scenario.crs, "scenario": described}
-            output.commit("survey", root | self.stated_water)
+    def write_tow(self, root: Location, number: int) -> None:
+        source, track = self.scenario.source, self.tracks[number]
+        epoch = unix_seconds(self.scenario.start_time)
+        times = _blocks(track.duration, source.sample_rate)
+        current = (self._sum(self.current, t).astype(np.float32) for t in times)
+        clock = {"sample_rate": source.sample_rate, "start_time": iso_time(epoch + track.begin)}
+        attributes = source.model_dump(include={"dipole_length", "period"})
+        write_tow(root, track.tow.id, attributes, self.navigation(track, epoch), (current, clock))
 
-    def _record(
-        self, root: Location, receiver: ReceiverModel, number: int, attributes: dict[str, Any]
-    ) -> None:
+    def write_receiver(self, root: Location, number: int) -> None:
+        scenario, receiver = self.scenario, self.scenario.receivers[number]
+        easting, northing = np.add(scenario.origin, receiver.position) - receiver.shift[:2]
+        start = unix_seconds(scenario.start_time) - _LEAD_SECONDS + receiver.clock_offset
+        attributes = {
+            "easting": easting,
+            "northing": northing,
+            "depth": self.depth_of(receiver) - receiver.shift[2],
+            "sample_rate": receiver.sample_rate,
+            "start_time": iso_time(start),
+        }
         write_receiver(root, receiver.id, attributes, self._channels(receiver, number))
 
     def _channels(self, receiver: ReceiverModel, number: int) -> dict[str, tuple[Iterator, dict]]:
@@ -262,16 +235,6 @@ class Simulation:
         for phasor, frequency in zip(phasors.T, self.frequency, strict=True):
             total += (phasor * np.exp(-2j * np.pi * frequency * seconds)).real
         return total
-
-
-def _is_same(stored: Any, scenario: Scenario) -> bool:
-    """Compare as scenarios, since one that an earlier release stored lacks the newer keys."""
-    try:
-        return Scenario.model_validate(stored).model_dump(mode="json") == scenario.model_dump(
-            mode="json"
-        )
-    except ValidationError:
-        return False
 
 
 def _sensors(receiver: ReceiverModel, turn: float) -> np.ndarray:

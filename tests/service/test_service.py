@@ -69,12 +69,8 @@ def test_jobs_run_in_order_and_give_their_products(folder):
         assert client.get(f"{job}/report").status_code == 409
         assert listening(server.pid) == {"127.0.0.1"}
         found = ended(client, job)
-        assert [found[k] for k in ("state", "stage", "done", "total")] == [
-            "succeeded",
-            "Oriented",
-            4,
-            4,
-        ]
+        progress = [found[key] for key in ("state", "stage", "done", "total")]
+        assert progress == ["succeeded", "Oriented", 1, 1]  # its four receivers are one batch
         assert client.get(f"{job}/summary").json() == gpucsem.info(folder / "data/results")
         assert "Needs attention" in client.get(f"{job}/report").text
         log = client.get(f"{job}/log")

@@ -1,10 +1,13 @@
 """Screen a survey as `process` would, with its stacks in memory, and write nothing."""
 
+from functools import partial
+
 import numpy as np
 
 from gpucsem.backend import Backend
 from gpucsem.config import Settings
-from gpucsem.execution.runner import UNREADABLE, cause_of
+from gpucsem.data.gather import Gather
+from gpucsem.execution.runner import UNREADABLE, Runner, cause_of
 from gpucsem.pipeline.process.doubts import report_standing, screen_gather
 from gpucsem.pipeline.process.edits import Labels
 from gpucsem.pipeline.process.instruments import Faults
@@ -44,30 +47,39 @@ def _sample_recordings(survey: CheckedSurvey, screening: Screening) -> None:
         near = settings.input.model_copy(update={"max_offset": settings.input.max_offset or _NEAR})
         settings = settings.model_copy(update={"input": near})
         passages = _nearest_first(passages)
+    spent = np.cumsum([_samples(*passage, settings.input.max_offset) for passage in passages])
+    passages = passages[: max(int((spent <= budget).sum()), 1)]
+    runner, plans = Runner(settings), list({plan.tow.id: plan for _, plan in passages}.values())
     sources: dict[str, Source] = {}
+    for plan, source in zip(plans, runner.map(partial(_source, settings), plans), strict=True):
+        if isinstance(source, str):
+            screening.refuse("input", "", source)
+        else:
+            sources[plan.tow.id] = source
+            report_silent(plan.tow.id, source.silent, screening)
+
+    def stack(passage: tuple[Receiver, TowPlan]) -> tuple[Gather, Faults] | str:
+        receiver, plan = passage
+        try:
+            opened = OpenReceiver(receiver)
+            options = sources[plan.tow.id], survey.components, settings, Backend("numpy")
+            (stacked,) = stack_together([opened], plan, *options)
+        except UNREADABLE as error:
+            return cause_of(error)
+        gather = stacked.gather(opened, plan, survey.components, survey.water)
+        return gather, Faults.of(gather, screening, stacked.peaks)
+
     symptoms: dict[tuple[str, str], list[Symptom]] = {}
     standing: dict[tuple[str, str], list[Symptom]] = {}
     dead, faults = {}, {}
-    for receiver, plan in passages:
-        budget -= _samples(receiver, plan, settings.input.max_offset)
-        if budget < 0 and symptoms:
-            break
-        try:
-            if plan.tow.id not in sources:
-                sources[plan.tow.id] = measure_source(plan, settings)
-                report_silent(plan.tow.id, sources[plan.tow.id].silent, screening)
-            source = sources[plan.tow.id]
-            opened = OpenReceiver(receiver)
-            (stacked,) = stack_together(
-                [opened], plan, source, survey.components, settings, Backend("numpy")
-            )
-        except UNREADABLE as error:
-            screening.refuse("input", "", cause_of(error))
+    passages = [(receiver, plan) for receiver, plan in passages if plan.tow.id in sources]
+    for (receiver, plan), outcome in zip(passages, runner.map(stack, passages), strict=True):
+        if isinstance(outcome, str):
+            screening.refuse("input", "", outcome)
             continue
-        gather = stacked.gather(opened, plan, survey.components, survey.water)
-        is_muted = survey.edits.out_of_fit(Labels.of(gather))
         unit = (receiver.id, plan.tow.id)
-        faults[unit] = Faults.of(gather, screening, stacked.peaks)
+        gather, faults[unit] = outcome
+        is_muted = survey.edits.out_of_fit(Labels.of(gather))
         seen, standing[unit], dead[unit] = screen_gather(
             gather, is_muted, plan.tow.attributes.period
         )
@@ -80,6 +92,13 @@ def _sample_recordings(survey: CheckedSurvey, screening: Screening) -> None:
             f"{settings.input.max_offset:g} m. The rest are left to process."
         )
         screening.note("sampling", "", text)
+
+
+def _source(settings: Settings, plan: TowPlan) -> Source | str:
+    try:
+        return measure_source(plan, settings)
+    except UNREADABLE as error:
+        return cause_of(error)
 
 
 def _samples(receiver: Receiver, plan: TowPlan, max_offset: float | None) -> float:

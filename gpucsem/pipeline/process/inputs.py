@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from gpucsem.backend.verdicts import Stage
 from gpucsem.config import Settings
 from gpucsem.data.findings import WARNING, Finding, to_attribute
 from gpucsem.data.labels import WHOLE, Subset
@@ -104,7 +105,7 @@ class SurveyInput:
                 copy_groups(earlier, node, runner)
             of_stacks = [finding for finding in earlier.findings if finding.check != SETTINGS]
         else:
-            stacking.run(node, runner.backend, runner)
+            stacking.run(node, runner.backend_for(Stage.STACKING), runner)
             of_stacks = stacking.of_stacks.findings
         failures = dict(sorted(stacking.failures.items()))
         findings = [*self.screening.findings, *of_stacks, *unreadable_findings(failures.values())]

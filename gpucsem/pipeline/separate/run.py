@@ -82,14 +82,20 @@ def run_separate(
         given.commit(output, job, {"separation": used})
 
 
-def _separated(tow: TowToSeparate, sources: slice, splitting: Splitting) -> dict[str, np.ndarray]:
-    """Return all arrays of the output, over (receiver, source, frequency, all six components)."""
+def _read(tow: TowToSeparate, sources: slice) -> results.Block:
     data = tow.data.isel(source=sources)
-    frequency = tow.data["frequency"].values
     block = results.read_arrays(data, f"Tow {tow.name}")
     if results.MUTED_FIELD in data:
         with results.naming_damage(f"Tow {tow.name}"):
             block[results.MUTED_FIELD] = data[results.MUTED_FIELD].values
+    return block
+
+
+def _separated(
+    tow: TowToSeparate, sources: slice, block: results.Block, splitting: Splitting
+) -> dict[str, np.ndarray]:
+    """Return all arrays of the output, over (receiver, source, frequency, all six components)."""
+    frequency = tow.data["frequency"].values
     geometry = level_geometry(tow.data, tow.table, sources)
     slab = Slab(tow, block, geometry, splitting)
     if not (tow.has_own_sources and tow.mixes_receivers):
@@ -205,19 +211,27 @@ class _Writer:
         results.create_slabbed_tow(self.root, name, variables, attributes, types, tow.slab)
 
     def split(self, name: str, start: int) -> Outcome:
-        tow = self.tows[name]
-        arrays = _separated(tow, slice(start, start + tow.slab), self.splitting)
+        """Read a span of sources once, and separate its slabs in turn."""
+        tow, counts = self.tows[name], np.zeros(3, int)
+        whole = _read(tow, slice(start, start + tow.span))
+        for at in range(0, whole["field"].shape[1], tow.slab):
+            block = {key: values[:, at : at + tow.slab].copy() for key, values in whole.items()}
+            counts += self._split_slab(tow, start + at, block)
+        return {"counts": counts}
+
+    def _split_slab(self, tow: TowToSeparate, start: int, block: results.Block) -> np.ndarray:
+        arrays = _separated(tow, slice(start, start + tow.slab), block, self.splitting)
         columns = [COMPONENTS.index(component) for component in tow.components]
         slab = {key: values[..., columns] for key, values in arrays.items()}
         self.journal.check()
-        results.write_slab(self.root, name, start, slab)
+        results.write_slab(self.root, tow.name, start, slab)
         ex_flags = arrays["flags"][..., 0][np.isfinite(arrays["up"][..., 0])]
         ex_flags = ex_flags[ex_flags & int(DataFlag.SHORT_OFFSET) == 0]
         doubtful = np.count_nonzero(
             np.isfinite(slab["field"]) & (slab["flags"] & int(UNUSABLE) > 0)
         )
         mostly_error = np.count_nonzero(ex_flags & int(DataFlag.MOSTLY_ERROR))
-        return {"counts": [doubtful, mostly_error, len(ex_flags)]}
+        return np.array([doubtful, mostly_error, len(ex_flags)])
 
 
 def _split_tows(writer: _Writer, runner: Runner, screening: Screening) -> None:
@@ -225,7 +239,7 @@ def _split_tows(writer: _Writer, runner: Runner, screening: Screening) -> None:
     slabs = [
         (name, start)
         for name, tow in writer.tows.items()
-        for start in range(0, tow.data.sizes["source"], tow.slab)
+        for start in range(0, tow.data.sizes["source"], tow.span)
     ]
     runner.run("Separated", writer.split, slabs, "{} from source {}")
     counts = concurrently(lambda s: runner.outcome("Separated", *s)["counts"], slabs, writer.root)

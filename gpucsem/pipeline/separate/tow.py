@@ -95,7 +95,27 @@ class TowToSeparate:
         if self.mixes_receivers and self.has_own_sources:
             return sizes["source"]
         n_array = _ARRAYS_HELD * sizes["frequency"]
-        return results.slab_sources((sizes["receiver"], sizes["source"], n_array, len(COMPONENTS)))
+        most = results.slab_sources((sizes["receiver"], sizes["source"], n_array, len(COMPONENTS)))
+        chunk = self._chunk
+        if sizes["source"] in (chunk, most):
+            return most
+        if chunk <= most:
+            return most // chunk * chunk
+        return next((count for count in range(most, most // 4, -1) if chunk % count == 0), most)
+
+    @property
+    def span(self) -> int:
+        """How many sources are read at a time: whole slabs, and whole chunks if memory allows."""
+        chunk, slab = self._chunk, self.slab
+        is_even = chunk >= self.data.sizes["source"] or chunk % slab == 0
+        fits = chunk <= results.slab_sources(self.data["field"].shape)
+        return max(chunk, slab) if is_even and fits else slab
+
+    @property
+    def _chunk(self) -> int:
+        """The sources in a chunk of the input."""
+        chunks = self.data["field"].encoding.get("preferred_chunks", {})
+        return min(chunks.get("source", 1), self.data.sizes["source"])
 
     def reach(self, method: str) -> float:
         """Return how far, in m, a method's stencils carry the aliased peak under the source."""
