@@ -10,8 +10,9 @@ import tempfile
 from benchmarks.timing import HERE
 
 SPEED = ["whole_job", "cpu_split", "process_speed", "window_kernel", "orientation"]
-SPEED += ["long_tables", "line_speed", "report_speed", "scaling", "growth"]
+SPEED += ["ingest_speed", "long_tables", "line_speed", "report_speed", "scaling", "growth"]
 TABLES = [
+    "whole_chain",
     "accuracy",
     "calibration",
     "seas",

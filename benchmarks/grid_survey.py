@@ -10,6 +10,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from gpucsem.conventions import COMPONENTS
+from gpucsem.pipeline.simulation import write_simulation
 from gpucsem.simulate.scenario import ReceiverModel, Scenario
 from gpucsem.simulate.survey import _LEAD_SECONDS, Simulation
 
@@ -20,6 +21,8 @@ SCALE, NOISE_COUNTS = {"E": 1e-11, "H": 2e-8}, 100
 class QuickSimulation(Simulation):
     """Takes amplitudes to be linear within a period, which makes a tow one matrix product."""
 
+    lead = _LEAD_SECONDS
+
     def _channels(self, receiver: ReceiverModel, number: int) -> dict[str, tuple[Iterator, dict]]:
         source, rate = self.scenario.source, receiver.sample_rate
         n_sample, size = int((self.duration + 2 * _LEAD_SECONDS) * rate), int(source.period * rate)
@@ -27,8 +30,8 @@ class QuickSimulation(Simulation):
         counts = (NOISE_COUNTS * noise).astype(np.int32)
         rise = np.arange(size) / size
         for track in self.tracks:
-            first = int(np.ceil((_LEAD_SECONDS + track.begin) * rate))
-            seconds = (first + np.arange(size)) / rate - _LEAD_SECONDS - track.begin
+            first = int(np.ceil((self.lead + track.begin) * rate))
+            seconds = (first + np.arange(size)) / rate - self.lead - track.begin
             carrier = np.exp(-2j * np.pi * np.outer(self.frequency, seconds))
             carrier *= self.current[:, None] * source.dipole_length
             basis = np.concatenate([carrier * (1 - rise), carrier * rise])
@@ -58,7 +61,7 @@ def write_survey(path: str) -> None:
         ],
         "tows": [{"id": f"L{n}", "start": a, "end": b} for n, (a, b) in enumerate(lines)],
     }
-    QuickSimulation(Scenario.model_validate(scenario)).write(path, overwrite=False)
+    write_simulation(QuickSimulation(Scenario.model_validate(scenario)), path, overwrite=False)
 
 
 if __name__ == "__main__":

@@ -34,7 +34,7 @@ def rows(survey: Path, results: Path) -> Iterator[Row]:
     def ratio(name: str) -> str:
         return f"{found[name][0] / read:.2f} ({found[name][0]:.1f} s, {read:.1f} s)"
 
-    yield "3-D survey: `process` over zarr-python's reading", ratio("whole"), "3.5, then 1.5"
+    yield "3-D survey: `process` over zarr-python's reading", ratio("whole"), "2.2, then 1.5"
     yield "its peak memory", f"{found['whole'][1]:.0f} MiB", "1024 MiB"
     yield "the same with `--until stack`", ratio("stack"), "1.5"
     if "gpu" in found:
