@@ -1,10 +1,8 @@
 """The outcomes of finished units of work, which let a run that was cut short go on."""
 
 import hashlib
-import io
 import json
 import math
-import zipfile
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import compress
@@ -14,6 +12,7 @@ import numpy as np
 
 from gpucsem.errors import StorageError
 from gpucsem.location import Location, concurrently
+from gpucsem.store.shards import with_checksum
 
 Outcome = Mapping[str, Any]
 """Named arrays. One with the key "failure" is kept, but its unit does not count as finished."""
@@ -35,12 +34,19 @@ def outcome_of(records: Sequence[Mapping[str, Any]]) -> Outcome:
 
 def unpack(packed: np.ndarray) -> list[dict[str, Any]]:
     """Undo `pack`. An array without axes comes back as a Python value."""
-    header, _, data = packed.tobytes().partition(b"\n")
+    return [
+        {key: array if array.ndim else array.item() for key, array in record.items()}
+        for record in _arrays_in(packed.tobytes())
+    ]
+
+
+def _arrays_in(packed: bytes) -> list[dict[str, np.ndarray]]:
+    header, _, data = packed.partition(b"\n")
     records, start = json.loads(header), 0
     for record in records:
         for key, (dtype, shape) in record.items():
             array = np.frombuffer(data, dtype, math.prod(shape), start).reshape(shape)
-            record[key] = array.copy() if shape else array.item()
+            record[key] = array.copy()
             start += array.nbytes
     return records
 
@@ -82,21 +88,19 @@ class Journal:
 
     def save(self, entry: str, outcome: Outcome) -> None:
         """Record an outcome, after all else that its unit writes."""
-        data = io.BytesIO()
-        np.savez(data, **outcome)
+        # Not np.savez: reading that calls `ast`, which Python 3.11 cannot do on two threads.
         name = f"{entry}.failed" if "failure" in outcome else entry
-        (self.folder / name).write(data.getbuffer())
+        (self.folder / name).write(with_checksum(pack([outcome]).tobytes()))
 
     def load(self, entry: str, keys: Sequence[str] | None = None) -> dict[str, np.ndarray]:
         """Return an entry's arrays, or some of them."""
         data = (self.folder / entry).read() or (self.folder / f"{entry}.failed").read()
-        try:
-            with np.load(io.BytesIO(data or b""), allow_pickle=False) as arrays:
-                return {key: arrays[key] for key in keys or arrays}
-        except (zipfile.BadZipFile, ValueError, EOFError):
+        if not data or with_checksum(data[:-4]) != data:
             raise StorageError(
                 f"{self.folder / entry} is lost or corrupt. Delete it, and run the command again."
-            ) from None
+            )
+        (arrays,) = _arrays_in(data[:-4])
+        return {key: arrays[key] for key in keys or arrays}
 
     def once(self, key: tuple[str, ...], action: Callable[[], object]) -> None:
         entry = self.entry(*key)
