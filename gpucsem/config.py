@@ -1,12 +1,10 @@
 """Validated settings: one schema for config files, `--set` and the Python API."""
 
-import difflib
 import re
-import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from os import PathLike
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeAlias, TypeVar, Union, get_args
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeAlias, TypeVar, Union
 
 from pydantic import (
     BaseModel,
@@ -19,6 +17,8 @@ from pydantic import (
 )
 
 from gpucsem.errors import SettingsError
+from gpucsem.explanations import explain as explain
+from gpucsem.settings_files import gathered
 
 if TYPE_CHECKING:
     from gpucsem.location import Location
@@ -73,6 +73,7 @@ CHECKS = (
     "crs_scale",
     "period",
     "clock_checks",
+    "time_coordinate",
     "made_up_samples",
     "lost_signal",
     "phase_steps",
@@ -397,13 +398,16 @@ class Settings(Section):
 
 
 Schema = TypeVar("Schema", bound=BaseModel)
-SettingsLike: TypeAlias = Union[BaseModel, Mapping[str, Any], str, PathLike[str], "Location", None]
+SettingsLike: TypeAlias = Union[
+    BaseModel, Mapping[str, Any], str, PathLike[str], "Location", Sequence[Any], None
+]
 
 
 def load_settings(source: SettingsLike = None, overrides: Iterable[str] = ()) -> Settings:
     """Build settings from a TOML file or a mapping, then apply `section.key=VALUE` texts.
 
     A mapping may be nested, ``{"stack": {"seconds": 30}}``, or dotted, ``{"stack.seconds": 30}``.
+    A list of files and mappings adds up, and so do their edits.
     """
     return load(Settings, source, overrides)
 
@@ -427,95 +431,12 @@ def with_corrections(settings: Settings, correct: bool) -> Settings:
 
 def load(schema: type[Schema], source: SettingsLike, overrides: Iterable[str] = ()) -> Schema:
     """Do what `load_settings` does, for any schema."""
-    values: dict[str, Any] = {}
-    if isinstance(source, BaseModel):
-        source = source.model_dump(exclude_unset=True)
-    elif source is not None and not isinstance(source, Mapping):
-        source = _read_toml(source)
-    for key, value in [*(source or {}).items(), *map(_parse_override, overrides)]:
-        try:
-            _assign(values, key.split("."), value)
-        except RecursionError:
-            raise SettingsError(f"The setting {key:.40} is nested too deeply.") from None
+    sources = [
+        one.model_dump(exclude_unset=True) if isinstance(one, BaseModel) else one
+        for one in (source if isinstance(source, list | tuple) else [source])
+        if one is not None
+    ]
     try:
-        return schema.model_validate(values)
+        return schema.model_validate(gathered(sources, overrides))
     except ValidationError as error:
         raise SettingsError(explain(error, schema, "setting")) from None
-
-
-def explain(error: ValidationError, schema: type[BaseModel], noun: str) -> str:
-    """Turn pydantic's report into sentences that name each key."""
-    sentences = []
-    for problem in error.errors()[:5]:
-        key = ".".join(map(str, problem["loc"]))
-        reason = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
-        if problem["type"] == "extra_forbidden":
-            if isinstance(problem["input"], dict) and problem["input"]:
-                key += f".{next(iter(problem['input']))}"
-            unnumbered = re.sub(r"\.\d+\b", "", key.lower())
-            close = difflib.get_close_matches(unnumbered, _keys(schema), n=1, cutoff=0.5)
-            sections = ", ".join(schema.model_fields)
-            hint = f"Did you mean {close[0]}?" if close else f"Known are: {sections}."
-            sentences.append(f"Unknown {noun} {key}. {hint}")
-        elif problem["type"] == "missing":
-            sentences.append(f"The {noun} {key} is missing; add it.")
-        elif isinstance(problem["input"], dict):
-            sentences.append(f"Wrong {noun}s{f' in {key}' if key else ''}: {reason}.")
-        else:
-            value = problem["input"]
-            value = value.tolist() if hasattr(value, "tolist") else value  # NumPy's name its type
-            sentences.append(f"The {noun} {key} is {value!r:.80}: {reason}.")
-    return " ".join(sentences)
-
-
-def _keys(schema: type[BaseModel]) -> list[str]:
-    keys = []
-    for name, field in schema.model_fields.items():
-        keys.append(name)
-        for inner in (field.annotation, *get_args(field.annotation)):
-            if isinstance(inner, type) and issubclass(inner, BaseModel):
-                keys += [f"{name}.{key}" for key in _keys(inner)]
-    return keys
-
-
-def _read_toml(path: "str | PathLike[str] | Location") -> dict[str, Any]:
-    from gpucsem.location import Location
-    from gpucsem.text import read_text
-
-    try:
-        text = read_text(path, max_bytes=2**22)
-        try:
-            values = tomllib.loads(text)
-        except tomllib.TOMLDecodeError:  # word processors and web pages leave no-break spaces
-            values = tomllib.loads(text.replace("\u00a0", " "))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise SettingsError(
-            f"{Location(path)} is not valid TOML: {error}. Write numbers with a decimal point, "
-            "text in straight quotes, paths with /, and true or false in lower case."
-        ) from None
-    if "\ufffd" in str(values):
-        raise SettingsError(
-            f"{Location(path)} has a value with letters that are not UTF-8. Save it as UTF-8."
-        )
-    return values
-
-
-def _parse_override(text: str) -> tuple[str, Any]:
-    key, equals, value = text.partition("=")
-    if not equals or not key.strip():
-        raise SettingsError(f"--set {text!r} should look like section.key=VALUE.")
-    try:
-        return key.strip(), tomllib.loads(f"value = {value}")["value"]
-    except tomllib.TOMLDecodeError:
-        return key.strip(), value.strip()  # shells strip the quotes from text
-
-
-def _assign(values: dict[str, Any], path: list[str], value: Any) -> None:
-    key, *rest = path
-    if not rest and not isinstance(value, Mapping):
-        values[key] = value
-        return
-    if not isinstance(values.get(key), dict):
-        values[key] = {}
-    for inner, item in [(rest, value)] if rest else [([k], v) for k, v in value.items()]:
-        _assign(values[key], inner, item)

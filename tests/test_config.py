@@ -55,3 +55,34 @@ def test_messages_show_plain_values(tmp_path):
         file.truncate(2**22 + 1)
     with pytest.raises(InputError, match=r"4,194,305 bytes, past the limit of 4 MiB \(4,194,304"):
         load_settings(tmp_path / "c.toml")
+
+
+def test_several_files_add_up_and_so_do_their_edits(tmp_path, caplog):
+    first, second = tmp_path / "a.toml", tmp_path / "b.toml"
+    first.write_text('stack.seconds = 40\n[[edits]]\nreceiver = "A"\nend = 2026-01-31T14:05Z\n')
+    second.write_text('stack.method = "mean"\n[[edits]]\nreceiver = "B"\n')
+    settings = load_settings([first, second])
+    assert (settings.stack.seconds, settings.stack.method) == (40, "mean")
+    assert [edit.receiver for edit in settings.edits] == [["A"], ["B"]]
+    assert settings.edits[0].end.isoformat() == "2026-01-31T14:05:00+00:00"
+    assert not caplog.text
+    assert load_settings([first, {"stack.seconds": 30}]).stack.seconds == 30
+    assert "stack.seconds is 30 in a later one, which is used, and 40" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"stack.secnods": 1}, "Did you mean stack.seconds?"),
+        ({"seconds": 1}, "Did you mean stack.seconds?"),
+        ({"stack.minutes": 1}, "Known under stack are: method, seconds."),
+        ({"input.min_offset": 1}, "Known under input are"),
+        ({"input.max_offset_km": 1}, "Known under input are"),
+        ({"earth.seabed_resistivity": 1}, "Give seabed_conductivity in S/m, which is 1 over"),
+        ({"edits": [{"tow": "L"}, {"tow": "L", "gain": 2}]}, "edits.gain (edit 2). Known under"),
+    ],
+)
+def test_a_suggestion_is_made_only_where_it_gives_right_numbers(given, message):
+    with pytest.raises(SettingsError) as caught:
+        load_settings(given)
+    assert message in str(caught.value)

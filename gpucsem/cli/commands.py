@@ -38,7 +38,10 @@ class LastStage(StrEnum):
 
 
 def _settings(
-    config: str | None, overrides: list[str] | None, workers: int | None, scheduler: str | None
+    config: list[str] | None,
+    overrides: list[str] | None,
+    workers: int | None,
+    scheduler: str | None,
 ) -> Any:
     from gpucsem.config import on_cluster
 

@@ -68,7 +68,7 @@ def mth5(
     files: Annotated[list[str], typer.Argument(help="MTH5 files with the receivers' recordings.")],
     survey: Store,
     config: Annotated[
-        str | None,
+        list[str] | None,
         typer.Option(metavar="LOGBOOK.toml", help="Water conductivity and tows, as for scripps."),
     ] = None,
     crs: Crs = None,

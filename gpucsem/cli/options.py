@@ -12,7 +12,9 @@ class BackendName(StrEnum):
     cupy = "cupy"
 
 
-Config = Annotated[str | None, typer.Option(metavar="FILE.toml", help="Settings.")]
+Config = Annotated[
+    list[str] | None, typer.Option(metavar="FILE.toml", help="Settings. Several files add up.")
+]
 Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="section.key=VALUE", help="One setting, as TOML. Repeatable."),
@@ -27,7 +29,7 @@ Workers = Annotated[
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Join a Dask cluster.")]
 
 
-def settings_of(config: str | None, overrides: list[str] | None) -> Any:
+def settings_of(config: list[str] | None, overrides: list[str] | None) -> Any:
     from gpucsem.config import load_settings
 
     return load_settings(config, overrides or ())
