@@ -20,7 +20,7 @@ class Console(logging.Handler):
         progress = getattr(record, "progress", None)
         if self.draws_bars and progress:
             self._advance(progress)
-        elif record.levelno >= logging.INFO and not getattr(record, "is_listed_later", False):
+        elif record.levelno >= logging.INFO:
             line = record.getMessage()
             if record.levelno >= logging.WARNING:
                 line = f"Warning: {line}"

@@ -13,6 +13,8 @@ from gpucsem.flags import DataFlag, flag_names
 from gpucsem.timescale import iso_time, unix_seconds
 
 REFUSAL, WARNING, NOTE = LEVELS = ("refusal", "warning", "note")
+INPUT = "input"
+"""The `check` of what the readers of files and stores have to say."""
 ALWAYS = (-math.inf, math.inf)
 NO_FLAG = DataFlag(0)
 

@@ -14,6 +14,11 @@ _FINEST_LAYERS = 300
 _MIXED_LAYER = 100.0  # m: merging weighs a layer by its thickness over its depth plus this
 
 
+def may_be_resistivity(conductivity: float) -> bool:
+    """Tell whether a water's conductivity in S/m is rather that of a sea in Ωm: 2.5 to 6 S/m."""
+    return 1 / 6 <= conductivity <= 1 / 2.5
+
+
 @dataclass(frozen=True)
 class Water:
     """Level layers of water, from the surface down. The last one reaches any seabed.

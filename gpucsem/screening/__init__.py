@@ -3,6 +3,6 @@
 Each check takes arrays and tells a `Screening` what it finds. docs/screening.md lists them.
 """
 
-from gpucsem.screening.findings import Screening
+from gpucsem.screening.findings import Screening, readers_log
 
-__all__ = ["Screening"]
+__all__ = ["Screening", "readers_log"]

@@ -1,13 +1,13 @@
 """What the checks find: gathered, so that a user hears of everything at once."""
 
 import logging
-import threading
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 from gpucsem.config import CHECKS
-from gpucsem.data.findings import NOTE, REFUSAL, WARNING, Finding
+from gpucsem.data.findings import INPUT, NOTE, REFUSAL, WARNING, Finding
 from gpucsem.errors import InputError, ScreeningError, StorageError, UnreachableError
 
 log = logging.getLogger(__name__)
@@ -52,7 +52,7 @@ class Screening:
 
     def overhear(self, finding: Finding) -> None:
         """Take up a finding that is in the log already."""
-        self.findings.append(finding)
+        self.keep([finding])
         self._told.add(finding)
 
     def applies(self, check: str, subject: str = "") -> bool:
@@ -94,18 +94,16 @@ class Screening:
             self.recall(error.findings)
         except (InputError, StorageError) as error:
             self._errors.append(error)
-            self._add(Finding(REFUSAL, "input", "", str(error)))
+            self._add(Finding(REFUSAL, INPUT, "", str(error)))
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        """Keep also the warnings that the readers of files log on this thread."""
-        logger = logging.getLogger("gpucsem")
-        handler = _ReadersWarnings(self)
-        logger.handlers = [handler, *logger.handlers]  # first, so that the others see its mark
+        """Keep also what the `readers_log` is told on this thread."""
+        token = _listener.set(self)
         try:
             yield
         finally:
-            logger.removeHandler(handler)
+            _listener.reset(token)
 
     @property
     def refusals(self) -> list[Finding]:
@@ -142,16 +140,30 @@ class Screening:
             log.log(level, "There are more like these. The report and gpucsem check list them all.")
 
 
-class _ReadersWarnings(logging.Handler):
-    def __init__(self, screening: Screening) -> None:
-        super().__init__(logging.WARNING)
-        self.screening = screening
-        self.thread = threading.get_ident()
+_listener: ContextVar[Screening | None] = ContextVar("listener", default=None)
 
-    def emit(self, record: logging.LogRecord) -> None:
-        if record.thread == self.thread and record.name != log.name:
-            self.screening.overhear(Finding(WARNING, "input", "", record.getMessage()))
-            record.is_listed_later = self.screening.quiet
+
+class ReadersLog:
+    """Where readers say what they chose or left out. A `Screening` that is listening keeps it.
+
+    That does not pass through `logging`, so no level that a program sets there loses a finding.
+    """
+
+    def info(self, text: str, *values: object) -> None:
+        self.tell(Finding(NOTE, INPUT, "", text % values if values else text))
+
+    def warning(self, text: str, *values: object) -> None:
+        self.tell(Finding(WARNING, INPUT, "", text % values if values else text))
+
+    def tell(self, finding: Finding) -> None:
+        screening = _listener.get()
+        if not (screening and (screening.quiet or finding in screening.findings)):
+            log.log(logging.INFO if finding.level == NOTE else logging.WARNING, "%s", finding)
+        if screening:
+            screening.overhear(finding)
+
+
+readers_log = ReadersLog()
 
 
 def _id_of(subject: str) -> str:
