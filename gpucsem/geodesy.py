@@ -48,6 +48,16 @@ def lies_outside(longitude: Array, latitude: Array, crs: str | int) -> np.ndarra
     return outside | (latitude < area.south - 10) | (latitude > area.north + 10)
 
 
+def has_north_first(crs: str | int) -> bool:
+    """Tell whether a CRS lists its northing before its easting, as Gauss–Krüger grids do."""
+    return [axis.direction for axis in projected_crs(crs).axis_info] == ["north", "east"]
+
+
+def is_within_area(easting: float, northing: float, crs: str | int) -> bool:
+    longitude, latitude = pyproj.Proj(projected_crs(crs))(easting, northing, inverse=True)
+    return bool(np.isfinite(longitude) and not lies_outside(longitude, latitude, crs))
+
+
 def project(
     longitude: Array, latitude: Array, crs: str | int, datum: str = WGS84
 ) -> tuple[np.ndarray, np.ndarray]:

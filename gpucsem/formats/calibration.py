@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from gpucsem.errors import InputError
-from gpucsem.formats.columns import Column
+from gpucsem.formats.columns import Column, TableRules
 from gpucsem.formats.table import Table, TableOptions
 from gpucsem.formats.units import DEGREES, unit_key
 from gpucsem.location import Location
@@ -30,6 +30,7 @@ def read_calibration(
     units: str | None = None,
     columns: ResponseColumns | None = None,
     options: TableOptions | None = None,
+    rules: TableRules | None = None,
 ) -> dict[str, list[float]]:
     """Return a channel's `response`: in V/V for the kind "E", and in V/nT for "H".
 
@@ -37,7 +38,7 @@ def read_calibration(
     """
     first, second = (columns or "amplitude degrees").split()
     positional = ["frequency", first, "phase" if first == "amplitude" else second]
-    table = Table(file, _COLUMNS, options, positional, MAX_BYTES)
+    table = Table(file, _COLUMNS, options, positional, MAX_BYTES, rules=rules)
     if not table.has_header and not columns:
         raise InputError(
             f"{file} has no header. Say what follows the Hz in [[calibrations]]: columns = "
@@ -46,6 +47,8 @@ def read_calibration(
     polar = "amplitude" in table or "real" not in table
     keys = ["frequency", *(["amplitude", "phase"] if polar else ["real", "imaginary"])]
     table.require(*keys)
+    for key in keys:
+        table.refuse_lost(key)
     frequency, a, b = (table.numbers(key) for key in keys)
     table.refuse(np.isnan(frequency + a + b), "a cell is empty. Fill it, or delete the line")
     amplitude, phase = (a, b) if polar else (np.hypot(a, b), np.degrees(np.arctan2(b, a)))
@@ -64,6 +67,7 @@ def read_calibration(
             f'{file} {problem}. State it in [[calibrations]], like units = "{example}".'
         )
     factor, per_hertz = stated.pop()
+    table.account()
     rows = np.unique([frequency, amplitude * factor * frequency**per_hertz, phase], axis=1)
     twice = np.diff(rows[0]) == 0
     if twice.any():

@@ -1,6 +1,5 @@
 """A cast: the water's conductivity against depth, from a table."""
 
-import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,9 +10,8 @@ from gpucsem.formats.columns import Column, TableRules
 from gpucsem.formats.table import Table, TableOptions
 from gpucsem.formats.units import METRES
 from gpucsem.location import Location
+from gpucsem.screening import readers_log as log
 from gpucsem.screening.fixes import PLACEHOLDERS
-
-log = logging.getLogger(__name__)
 
 _METRES_A_DECIBAR = 0.99  # to within 1 % down to 2 km
 _SIEMENS = {"": 1.0, "s/m": 1.0, "sm-1": 1.0, "ms/cm": 0.1, "mscm-1": 0.1, "mmho/cm": 0.1}
@@ -68,15 +66,14 @@ def read_cast(
     file: Location, options: TableOptions | None = None, rules: TableRules | None = None
 ) -> CastTable:
     """Read a cast that was taken on the way down, on the way up, or on both."""
-    table = Table(file, COLUMNS, options, rules=rules)
+    table = Table(file, COLUMNS, options, rules=rules, essential=("conductivity", "resistivity"))
     depth_key, key = (
         second if first not in table and second in table else first
         for first, second in (("depth", "pressure"), ("conductivity", "resistivity"))
     )
     table.require(depth_key, key)
-    if table.ignored:
-        log.info("%s: ignored the columns %s.", file, ", ".join(table.ignored))
     depth, values = (table.numbers(name, PLACEHOLDERS) for name in (depth_key, key))
+    table.account()
     is_read = np.isfinite(depth + values) & ~np.isin(values, PLACEHOLDERS) & (values > 0)
     if np.mean(depth[is_read] <= 0) == 1:  # elevations
         depth = -depth

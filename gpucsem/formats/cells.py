@@ -10,7 +10,19 @@ from typing import Any
 
 import numpy as np
 
-BLANK = {"", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none"}
+BLANK = {"", "-", "--", "nan", "na", "n/a", "null", "none"}
+UNCALCULATED = "#FORMULA!"
+"""What stands in a workbook's text for a formula that was saved without its value."""
+LOST = {
+    **dict.fromkeys(["#N/A", "#n/a"], "is the error value #N/A. Correct it, or empty the cell"),
+    UNCALCULATED: (
+        "is a formula that was saved without its value. Open the workbook in a spreadsheet program "
+        "and save it, so that it is calculated"
+    ),
+}
+"""Cells that hold no value though they are not blank, each with what is said of it."""
+ERROR_VALUE = re.compile(r"#(?:NV|[A-Z]/[A-Z]|[A-Z/0]+[!?])")
+NUMBER = re.compile(r"[-+−]?[\d.,]*\d\.?([eEdD][-+]?\d+)?")
 
 _PLAIN = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # a decimal mark, or one of thousands
@@ -151,6 +163,11 @@ def moment(
 
     A time that names no zone is taken as UTC, and then passed through `to_utc`.
     """
+    if re.fullmatch(r"\d\d?:\d\d(:[\d.,]+)?", cell):
+        raise ValueError(
+            "has no date. Add a column date, or give the first day under [columns], like "
+            "time = {date = 2026-01-31}"
+        )
     form = _TIME.fullmatch(_COMPACT.sub(r"\1-\2-\3 \4:\5:\6", cell.lower()))
     if not form:
         with suppress(ValueError):

@@ -10,23 +10,32 @@ from pydantic import model_validator
 
 from gpucsem.config import Choice, Count, Number, Section
 from gpucsem.errors import InputError
-from gpucsem.formats.units import Units
+from gpucsem.formats.readings import TableReading
+from gpucsem.formats.units import UTC, Units, unit_key
+from gpucsem.screening import readers_log as log
 
 MAPPED, OWNED, EXACT, USUAL, LOOSE = range(5)
 """How surely a title names a column: by a rule, as "Antenna heading" does, as "Heading" does, as
 "Hdg" does, or as "Gyro" might. The surest of several rivals is taken."""
+OTHERS = frozenset(
+    {"ship", "vessel", "boat", "gps", "stern", "planned", "plan", "preplot", "drop", "deployed"}
+)
+"""Words in the title of a place or a heading that is neither the antenna's nor a receiver's."""
+_FILLERS = ("of", "the", "as", "position")
+_OF_TIMES, _OF_NUMBERS = {"unit", "shift", "zone", "format", "date"}, {"unit", "sign", "shift"}
 
 
 @dataclass(frozen=True)
 class Column:
     """A column that a table may have. Without `units` it holds text.
 
-    Its `loose` names count only where it has no other.
+    Its `loose` names count only where it has no other. One that `has_owner` might be the ship's.
     """
 
     units: Units | None = None
     aliases: Sequence[str] = field(default=())
     loose: Sequence[str] = field(default=())
+    has_owner: bool = False
 
 
 class ColumnRule(Section):
@@ -47,14 +56,24 @@ class ColumnRule(Section):
     def _name_alone(cls, value: Any) -> Any:
         return {"name": value} if isinstance(value, str | int) else value
 
+    @property
+    def changes(self) -> set[str]:
+        """The keys that it gives beside the name."""
+        return self.model_fields_set - {"name"}
+
 
 @dataclass(frozen=True)
 class TableRules:
-    """The rules for one table. Those `shared` with others may name columns that it lacks."""
+    """The rules for one table. Those `shared` with others may name columns that it lacks.
+
+    Each table that is read by them adds itself to `readings`, as one of this `kind`.
+    """
 
     own: Mapping[str, ColumnRule] = field(default_factory=dict)
     shared: Mapping[str, ColumnRule] = field(default_factory=dict)
     sheet: str | None = None
+    kind: str = "table"
+    readings: list[TableReading] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -119,7 +138,7 @@ class Names:
         if not unit and _spelling(title) in self._spellings:
             return self._usual(title, "")
         words = name_key(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name)).split("_")
-        others = [word for word in words if word not in (*self.owners, "of", "the")]
+        others = [word for word in words if word not in (*self.owners, *_FILLERS)]
         is_owned = bool(self.owners.intersection(words))
         found = self._usual("_".join(others), unit) if is_owned else None
         if found:
@@ -127,6 +146,10 @@ class Names:
                 found.key, found.unit, OWNED if self.columns[found.key].units else LOOSE
             )
         return self._usual(name, unit) or self._usual(title, "")
+
+    def takes_unit(self, key: str, unit: str) -> bool:
+        units = self.columns[key].units
+        return units is UTC or unit_key(unit) in (units or ())
 
     def _usual(self, name: str, unit: str) -> TitleMatch | None:
         found = self._spellings.get(_spelling(name))
@@ -150,6 +173,8 @@ class Header:
         The titles that lost to a surer one.
     ignored : list
         The titles that name nothing.
+    rules : dict
+        By key, those that act here. One that names a title acts only on the column of that title.
     """
 
     def __init__(self, titles: Sequence[str], names: Names, file: str) -> None:
@@ -189,6 +214,29 @@ class Header:
         if len(loose) == 1:
             self.ignored.append(titles[self.places.pop(loose[0])])
             del self.matches[loose[0]]
+        self.rules = {
+            key: rule
+            for key, rule in names.rules.items()
+            if not rule.name or (key in self.matches and self.matches[key].rank == MAPPED)
+        }
+
+    def tell_of_rules(self, names: Names, label: str) -> None:
+        """Warn of each rule, or part of one, that does not act on this table as it might."""
+        for key, rule in names.rules.items():
+            if key in self.places and key not in self.rules and rule.changes:
+                log.warning(
+                    '%s: the rule for %s under [columns] is for the column "%s", so its %s is not '
+                    'applied to "%s". Give each table its rule, as under [columns.navigation].',
+                    *(label, key, rule.name, ", ".join(sorted(rule.changes)), self.title(key)),
+                )
+            if key not in self.places or key not in self.rules:
+                continue
+            units = names.columns[key].units
+            acting = _OF_TIMES if units is UTC else set() if units is None else _OF_NUMBERS
+            acting = acting | ({"north", "declination"} if key.endswith("heading") else set())
+            if idle := sorted(rule.changes - ({"unit"} if key == "date" else acting)):
+                text = "%s: [columns] gives %s for %s, which has no such thing. It is ignored."
+                log.warning(text, label, ", ".join(idle), key)
 
     def title(self, key: str) -> str:
         return self.titles[self.places[key]]

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpucsem.errors import InputError
-from gpucsem.formats.cells import BLANK
+from gpucsem.formats.cells import BLANK, ERROR_VALUE
 
 MAX_LINE, _MAX_CELL = 2**14, 1000
 _FIRST_PIECE, _PIECE = 2**16, 2**21  # bytes
@@ -28,12 +28,16 @@ class Part:
 
 @dataclass(frozen=True)
 class RowLayout:
-    """Of a table's rows. `places` has the number of each column that is wanted."""
+    """Of a table's rows. `places` has the number of each column that is wanted.
+
+    `repeated` is the header's last line, which may come again among the rows.
+    """
 
     file: str
     separator: str
     header: Sequence[str]
     places: Mapping[str, int]
+    repeated: Sequence[str] = ()
 
 
 def pieces(data: bytes, start: int) -> Iterator[tuple[bytes, int]]:
@@ -71,12 +75,10 @@ def careful_rows(
             if len(line) > MAX_LINE:
                 raise InputError(f"{file}, line {number}: a quote is never closed.")
         row = split(line, separator)
-        if not "".join(row).strip("-= ") or row == header:
+        if not "".join(row).strip("-= ") or row in (header, layout.repeated):
             continue
-        if re.match(r"#(?!N/A|[A-Z/0]+[!?])", row[0]):
-            row = split(line.lstrip()[1:], separator)
-            if len(row) >= width > 1:
-                yield number, row, True
+        if row[0].startswith("#") and not ERROR_VALUE.match(row[0]):
+            yield number, split(line.lstrip()[1:], separator), True
             continue
         if any(row[len(header) :]) or (separator == " " and len(row) < width):
             raise InputError(
@@ -105,7 +107,7 @@ def plain_part(
     width = len(layout.header)
     types = {"number": "float64", "time": f"S{_LONGEST_TIME}", "text": "category"}
     numbers = [at for key, at in layout.places.items() if kinds[key] == "number"]
-    has_comment = b"#" in piece and re.search(rb"(?m)^[ \t\"]*#(?!N/A)", piece)
+    has_comment = b"#" in piece and re.search(rb"(?m)^[ \t\"]*#|#[A-Z]", piece)  # or an error value
     if has_comment or (layout.separator == " " and b'"' in piece):
         return None
     try:
@@ -167,7 +169,9 @@ def split(line: str, separator: str) -> list[str]:
             cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+(?: +[(\[][^)\]]*[)\]]+)?', line)
         ]
     elif '"' in line:
-        row = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        row = next(
+            csv.reader([line.replace("\r", " ")], delimiter=separator, skipinitialspace=True)
+        )
         row = [re.sub(r'^="(.*)"$', r"\1", cell) for cell in row]  # how spreadsheets keep "007"
     else:
         row = line.split(separator)

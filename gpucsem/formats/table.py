@@ -1,8 +1,7 @@
 """Tables as people save them: find the header, the separator and each column's unit."""
 
-import logging
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -11,12 +10,18 @@ from pydantic import Field
 
 from gpucsem.config import Choice, Section
 from gpucsem.errors import InputError
-from gpucsem.formats import cells, rows, time_cells, workbook
-from gpucsem.formats.columns import Column, ColumnRule, Header, Names, TableRules, name_key
+from gpucsem.formats import cells, margins, rows, time_cells
+from gpucsem.formats.columns import OWNED, Column, ColumnRule, Header, Names, TableRules, name_key
+from gpucsem.formats.readings import ColumnReading, TableReading
+from gpucsem.formats.remarks import OWNER, as_remarks, tell_of_remarks
+from gpucsem.formats.sheets import Sheet, pass_over, read_sheets
 from gpucsem.formats.units import AMPERES, DEGREES, METRES, SECONDS, UNITLESS, UTC, Units, unit_key
 from gpucsem.location import Location
 from gpucsem.progress import report_progress
-from gpucsem.text import as_utf8
+from gpucsem.screening import readers_log as log
+from gpucsem.screening.accounts import WEIGHTY_WORDS, Account, listed
+from gpucsem.spelling import words_of
+from gpucsem.timescale import iso_time
 
 # The units and the columns' names are here too, for the programs that import them from here.
 __all__ = [
@@ -35,15 +40,15 @@ __all__ = [
     "unit_key",
 ]
 
-log = logging.getLogger(__name__)
 
 MAX_BYTES = 2**27
-_TITLE_LINES = 200
-_SEPARATORS = ("\t", ";", ",", "|", " ")
 _PROGRESS_BYTES = 2**23
 _NAMED_LINES = 5
 _GARBLED_SHARE = 0.01
-_NUMBER = r"[-+−]?[\d.,]*\d\.?([eEdD][-+]?\d+)?"
+_MOST_REMARKS = 1000
+_PLAIN_UNITS = {"", "m", "deg", "°", "a", "s", "utc"}
+_DESCRIBING = {"unit", "units", "zone", "timezone", "datum", "crs", "epsg", "reference"}
+"""Words in the title of a column whose cells may say how others are to be read."""
 _NMEA = re.compile(r"nmea|d+mm\.?m*")
 
 
@@ -54,6 +59,9 @@ class TableOptions(Section):
     decimal: Literal[".", ","] | None = None
     date_order: Choice[Literal["dmy", "mdy", "ymd"]] | None = None
     datum: str = Field(default="EPSG:4326", description="The CRS of latitudes and longitudes.")
+    x_axis: Choice[Literal["east", "north"]] | None = Field(
+        default=None, description="Where a column X points, in a CRS whose first axis is north."
+    )
 
 
 class Table:
@@ -67,6 +75,18 @@ class Table:
         Words that mark a title as surely meant, as in "Antenna heading".
     drops_garbled
         Take a few unreadable cells among very many as blank, with a warning.
+    sheet
+        One from `read_sheets`. By default the best is taken, of those with an `essential` column.
+
+    Attributes
+    ----------
+    label : str
+        The file, with the sheet if it is a workbook.
+    lost : dict
+        For each column that has any, which cells are `cells.LOST`, as their text, and else "".
+        They read as blank, so whoever has a default for a blank must `refuse_lost` first.
+    remarks : list of str
+        What stands above, among and below the rows.
     """
 
     def __init__(
@@ -80,56 +100,200 @@ class Table:
         rules: TableRules | None = None,
         owners: Sequence[str] = (),
         drops_garbled: bool = False,
+        sheet: Sheet | None = None,
+        essential: Collection[str] = (),
     ) -> None:
         self.file = file
         self.columns = columns
         self.options = options or TableOptions()
-        self.names = Names(columns, rules or TableRules(), owners)
+        self.rules = rules = rules or TableRules()
+        self.names = Names(columns, rules, owners)
         self.drops_garbled = drops_garbled
-        data = file.read_file(max_bytes)
-        if workbook.is_workbook(data):
-            data = self._sheet(workbook.read_sheets(data, str(file), max_bytes), rules)
-        else:
-            data = as_utf8(data, str(file), self.options.encoding)
-        head = _first_lines(data)
-        rows.require_short(head, str(file))
-        _, separator, start, titles = self._find_header(head, len(positional) == 1)
-        self.has_header = bool(titles)
-        if not titles:
-            separator, start, titles = self._find_numbers(head, positional)
-        self.header = Header(titles, self.names, str(file))
+        if sheet is None:
+            sheet, *rivals = read_sheets(
+                file, self.names, self.options.encoding, max_bytes, rules.sheet, essential
+            )
+            pass_over(file, sheet, rivals)
+        self.sheet, self.label = sheet, f"{file}#{sheet.name}" if sheet.name else str(file)
+        head = margins.first_lines(sheet.data)
+        rows.require_short(head, self.label)
+        found = margins.find_titles(head, self.names, len(positional) == 1)
+        self.has_header = bool(found.titles)
+        if not self.has_header:
+            found = margins.find_numbers(head, self.names, positional, self.label)
+        self.header = Header(found.titles, self.names, self.label)
         self.ignored = self.header.ignored
         self.units = {key: match.unit for key, match in self.header.matches.items()}
-        layout = rows.RowLayout(str(file), separator, titles, self.header.places)
-        self._parts = self._read_parts(data, start, layout, quickly=True)
-        self._marks = self._decimal_marks(self._parts, separator)
+        self.remarks = [*found.above, *sheet.comments]
+        self._first_row: list[str] = []
+        self._read_rows(sheet.data, found)
+        self.units |= {k: r.unit for k, r in self.header.rules.items() if r.unit and k in self}
+        self._described = {k for k in self.units if unit_key(self.units[k]) not in _PLAIN_UNITS}
+        self._described |= {key for key, rule in self.header.rules.items() if rule.changes}
+        of_place = filter(None, map(self.header.matches.get, ("easting", "latitude")))
+        self._described |= {OWNER for match in of_place if match.rank <= OWNED}
+        self.lost = self._take_lost()
+        self._first_cells = {key: self.first_cell(key) for key in self.header.places}
+        self.reading = self._reading()
+        rules.readings.append(self.reading)
+
+    def _read_rows(self, data: bytes, found: margins.Titles) -> None:
+        places, offset = self.header.places, 0
+        for _ in range(found.start):
+            offset = data.find(b"\n", offset) + 1 or len(data)
+        numeric = [at for key, at in places.items() if self.columns[key].units is not None]
+        end, notes = margins.split_off_notes(
+            data, offset, found.separator, len(found.titles), numeric
+        )
+        layout = rows.RowLayout(self.label, found.separator, found.titles, places, found.last_row)
+        body = (data[:end], offset, found.start + 1, layout)
+        self._parts = self._read_parts(*body, quickly=True)
+        self._marks = self._decimal_marks(self._parts, found.separator)
         if {".", ","} <= self._marks and any(map(_is_plain, self._parts)):
-            self._parts = self._read_parts(data, start, layout, quickly=False)
+            self._parts = self._read_parts(*body, quickly=False)
         self.lines = np.concatenate([part.lines for part in self._parts])
         if not len(self.lines):
-            raise InputError(f"{file} has no rows under its header. Add them.")
-        self.units |= {key: r.unit for key, r in self.names.rules.items() if r.unit and key in self}
+            raise InputError(f"{self.label} has no rows under its header. Add them.")
+        describing = [
+            f"{title}: {cell}"
+            for title, cell in zip(found.titles, self._first_row, strict=False)
+            if title in self.ignored and _DESCRIBING.intersection(words_of(title))
+        ]
+        self.remarks = as_remarks([*self.remarks, *notes, *describing])
+
+    def _take_lost(self) -> dict[str, np.ndarray]:
+        lost: dict[str, np.ndarray] = {}
+        start = 0
+        for part in self._parts:
+            for key, column in part.columns.items():
+                for text in cells.LOST.keys() & set(column if column.dtype.hasobject else ()):
+                    at = np.flatnonzero(column == text)
+                    lost.setdefault(key, np.full(len(self), "", object))[start + at] = text
+                    column[at] = ""
+            start += len(part.lines)
+        return lost
+
+    def _reading(self) -> TableReading:
+        header, roles = self.header, {at: key for key, at in self.header.places.items()}
+        first = [*self._first_row, *[""] * len(header.titles)]
+        columns = [
+            ColumnReading(title or f"column {at + 1}", role, self._unit_of(role))
+            for at, title in enumerate(header.titles)
+            for role in [roles.get(at, "")]
+        ]
+        for column, cell in zip(columns, first, strict=False):
+            column.cell = self._first_cells.get(column.role) or cell
+        shared = {
+            key: header.title(key)
+            for key in header.rules.keys() - self.rules.own.keys()
+            if key in self
+        }
+        kept = [own for own, title in zip(columns, header.titles, strict=True) if title or own.cell]
+        kind, file = self.rules.kind, str(self.file)
+        return TableReading(
+            kind, file, self.sheet.name, len(self), kept, list(self.columns), shared
+        )
+
+    def _unit_of(self, key: str) -> str:
+        """Return the unit that a column is taken to be in, whether or not the table says so."""
+        known = self.columns[key].units if key else None
+        usual = {"utc": "UTC", "a": "A"}.get(name := next(filter(None, known or ()), ""), name)
+        return self.rule(key).zone or self.units.get(key) or usual
+
+    def _record(self, key: str, values: Any, show: Callable[[Any], str] = "{:.10g}".format) -> Any:
+        """Note that a column is used, and what its first value became. Return the values."""
+        first = next((value for value in values if value == value and value != ""), None)
+        for column in self.reading.columns:
+            if column.role == key:
+                column.value = "" if first is None else show(first)
+        return values
+
+    def swap_roles(self, first: str, second: str) -> None:
+        """Note that two columns have turned out to be each other."""
+        for column in self.reading.columns:
+            column.role = {first: second, second: first}.get(column.role, column.role)
+
+    def account(self, weighty: Collection[str] = ()) -> None:
+        """Tell of all that has not been used. `weighty` words make an unknown title a warning."""
+        self.header.tell_of_rules(self.names, self.label)
+        for key, rule in self.rules.own.items():
+            if key not in self and not rule.name and not self._is_derived(key):
+                text = "%s has no column %s, so its rule under [columns.%s] does nothing."
+                log.warning(text, self.label, key, self.rules.kind)
+        used = {column.role for column in self.reading.columns if column.value is not None}
+        used |= set(filter(self._is_derived, self.columns))
+        rivals = {title for _, title in self.header.rivals}
+        unknown = [c.title for c in self.reading.columns if not c.role and c.title not in rivals]
+        absent = [key for key in self.columns if key not in self]
+        words = {*WEIGHTY_WORDS, *weighty} - _DESCRIBING
+        cure = 'If it is needed, name it under [columns], as KEY = "TITLE", or apply it first.'
+        Account("columns", absent, (), words, cure).tell(self.label, unknown)
+        if idle := [c.title for c in self.reading.columns if c.role and c.role not in used]:
+            log.info("%s: had no use for the columns %s.", self.label, listed(idle))
+        for key in used.intersection(self.lost):
+            (at,) = np.nonzero(self.lost[key])
+            problem = cells.LOST[self.lost[key][at[0]]]
+            log.warning("%s, %s: %s %s.", self.label, self.name_lines(at), key, problem)
+        tell_of_remarks(self.label, self.remarks, used, self._described)
+
+    def refuse_lost(self, key: str, row: int | None = None) -> None:
+        """Raise if a row's cell is `lost`, or if any of the column's is."""
+        if key in self.lost:
+            for at in np.flatnonzero(self.lost[key]) if row is None else [row]:
+                if self.lost[key][at]:
+                    raise self.error(int(at), f"{key} {cells.LOST[self.lost[key][at]]}")
+
+    def first_cell(self, key: str) -> str:
+        """Return the first cell of a column that is not blank."""
+        for part in self._parts:
+            for cell in _as_text(part.columns[key][:100]):
+                if cell.lower() not in cells.BLANK:
+                    return cell
+        return ""
+
+    def counts(self, key: str) -> np.ndarray | None:
+        """Return a column of times as plain numbers, or None if it holds anything else."""
+        if key not in self or not re.fullmatch(r"\d{1,6}([.,]\d*)?", self.first_cell(key)):
+            return None
+        texts = (cell for part in self._parts for cell in _as_text(part.columns[key]))
+        try:
+            return np.array([float(cell.replace(",", ".") or "nan") for cell in texts])
+        except ValueError:
+            return None
+
+    def derive(self, key: str, values: np.ndarray, unit: str = "") -> None:
+        """Add or replace a column of times, as bytes."""
+        ends = np.cumsum([len(part.lines) for part in self._parts])
+        for part, own in zip(self._parts, np.split(values, ends[:-1]), strict=True):
+            part.columns[key] = own
+        self.units[key] = unit
+
+    def _is_derived(self, key: str) -> bool:
+        return key in self and key not in self.header.places
 
     def __contains__(self, key: str) -> bool:
-        return key in self.header.places
+        return key in self.units
 
     def __len__(self) -> int:
         return len(self.lines)
 
     def rule(self, key: str) -> ColumnRule:
-        return self.names.rules.get(key) or ColumnRule()
+        return self.header.rules.get(key) or ColumnRule()
 
     def require(self, *keys: str) -> None:
+        for key in self.lost.keys() & set(keys):
+            if self.lost[key].all():
+                self.refuse_lost(key)
         missing = [key for key in keys if key not in self]
         if missing:
             unknown = f" Not known: {', '.join(self.ignored):.200}." if self.ignored else ""
             raise InputError(
-                f"{self.file} lacks the column {', '.join(missing)}. Add it, or give its title "
+                f"{self.label} lacks the column {', '.join(missing)}. Add it, or give its title "
                 f'in the logbook: {missing[0]} = "TITLE" under [columns].{unknown}'
             )
 
     def error(self, row: int, problem: str) -> InputError:
-        return InputError(f"{self.file}, line {self.lines[row]}: {problem}.")
+        return InputError(f"{self.label}, line {self.lines[row]}: {problem}.")
 
     def refuse(self, wrong: np.ndarray, problem: str) -> None:
         """Raise for the first row that is wrong, and name the next ones too."""
@@ -154,7 +318,9 @@ class Table:
                 np.array(["\ufffd" in value for value in values]),
                 f'{key} is not UTF-8. Save it as UTF-8, or set tables.encoding, like "cp1252"',
             )
-        return values
+        if errors := {value for value in set(values) if cells.ERROR_VALUE.fullmatch(value)}:
+            self.refuse(np.isin(values, list(errors)), f"{key} is an error value. Correct it")
+        return self._record(key, values, str)
 
     def numbers(self, key: str, placeholders: Sequence[float] = ()) -> np.ndarray:
         """Return a column in SI units and degrees, with NaN where it is blank or absent.
@@ -164,7 +330,7 @@ class Table:
         values = self._read(key, lambda cell: cells.number(cell, self._marks))
         rule = self.rule(key)
         converted = values * (self._factor(key) * rule.sign) + rule.shift
-        return np.where(np.isin(values, placeholders), values, converted)
+        return self._record(key, np.where(np.isin(values, placeholders), values, converted))
 
     def coordinates(self, key: str, hemispheres: str, nmea: bool = False) -> np.ndarray:
         """Return degrees, which the column may give with minutes and seconds, or as NMEA does."""
@@ -177,7 +343,16 @@ class Table:
             return np.where(wrong, np.inf, degrees)
 
         values = self._read(key, lambda c: cells.coordinate(c, hemispheres, nmea), from_plain)
-        return values * (factor * self.rule(key).sign) + self.rule(key).shift
+        if factor < 0 and re.search(f"(?i)[{hemispheres}]", self.first_cell(key)):
+            factor = -factor  # each cell names its own
+        elif factor < 0 and not (values > 0).any():
+            log.warning(
+                '%s: "%s" is negative, and is taken as %s too. If its title and its sign both '
+                'count, write %s = {unit = "deg", sign = -1} under [columns].',
+                *(self.label, self.header.title(key), hemispheres[1], key),
+            )
+            factor = -factor
+        return self._record(key, values * (factor * self.rule(key).sign) + self.rule(key).shift)
 
     def is_nmea(self, key: str, hemispheres: str) -> bool:
         """Tell whether a column is in NMEA's ddmm.mm, by its unit or by most of its first cells."""
@@ -193,6 +368,8 @@ class Table:
         style = self._time_style(key, dates)
         rule = self.rule(key)
         by_day = rule.date is not None and dates not in self
+        if not (by_day or dates in self or style.count or style.pattern) and key != "start_time":
+            style = self._as_excel(key, style)  # whose digits may be too few for a start
         split: list[list[tuple[np.ndarray, ...]]] = []  # each part's `distinct_hours`
         for part in self._parts:
             if part.columns[key].dtype.kind == "f":
@@ -229,7 +406,16 @@ class Table:
                 values[at] = time_cells.read_runs(stamps, read) + seconds
             found.append(values)
         values = self._checked(key, np.concatenate(found), list(problems.values()))
-        return (time_cells.past_midnight(values) if by_day else values) + rule.shift
+        values = (time_cells.past_midnight(values) if by_day else values) + rule.shift
+        self._record(dates, values, lambda seconds: iso_time(seconds)[:10])
+        return self._record(key, values, iso_time)
+
+    def _as_excel(self, key: str, style: time_cells.TimeStyle) -> time_cells.TimeStyle:
+        days = self.counts(key)
+        if days is None or not time_cells.are_excel_days(days) or (days == days.round()).all():
+            return style
+        log.info("%s: took %s for Excel's numbers of days.", self.label, key)
+        return style.with_unit("excel")
 
     def _time_style(self, key: str, dates: str) -> time_cells.TimeStyle:
         style = time_cells.TimeStyle(self.options.date_order)
@@ -239,7 +425,7 @@ class Table:
             except ValueError:
                 if not (self.rule(key).zone or self.rule(key).format):
                     raise InputError(
-                        f"{self.file}: the unit {self.units[column]!r:.40} of {column} is not "
+                        f"{self.label}: the unit {self.units[column]!r:.40} of {column} is not "
                         "known. Give "
                         f'its zone under [columns], like {key} = {{zone = "+02:00"}}, or use UTC.'
                     ) from None
@@ -298,7 +484,7 @@ class Table:
         ambiguous = [error for error in problems if isinstance(error, cells.AmbiguousError)]
         if self.drops_garbled and garbled.mean() <= _GARBLED_SHARE and not ambiguous:
             lines = self.name_lines(np.flatnonzero(garbled))
-            log.warning("%s, %s: %s cannot be read (%.40r).", self.file, lines, key, cell)
+            log.warning("%s, %s: %s cannot be read (%.40r).", self.label, lines, key, cell)
         else:
             problem = next(iter(ambiguous + problems), "is out of range. Correct it")
             self.refuse(garbled, f"{key} {cell!r:.60} {problem}")
@@ -311,7 +497,7 @@ class Table:
             return 1.0  # the reader of this table interprets the unit itself
         if unit_key(unit) not in known or unit == "mHz":
             raise InputError(
-                f"{self.file}: the unit {unit!r:.40} of {key} is not known. Convert the column to "
+                f"{self.label}: the unit {unit!r:.40} of {key} is not known. Convert the column to "
                 f"{next((name for name in known if name), 'plain numbers')}, or give the unit that "
                 f'it has under [columns], as {key} = {{unit = "..."}}.'
             )
@@ -331,62 +517,11 @@ class Table:
         )
         return marks or ({".", ","} if separator == ";" else set())
 
-    def _sheet(self, sheets: dict[str, bytes], rules: TableRules | None) -> bytes:
-        """Return the sheet that is named, or else the one whose header has most known columns."""
-        if rules and rules.sheet:
-            chosen = [name for name in sheets if name.casefold() == rules.sheet.casefold()]
-        else:
-            known = {
-                n: self._find_header(_first_lines(text), True)[0] for n, text in sheets.items()
-            }
-            chosen = [name for name, count in known.items() if count == max(known.values())]
-        if len(chosen) != 1:
-            raise InputError(
-                f"{self.file} has the sheets {', '.join(sheets):.200}. Name one after the file, "
-                f'as "{self.file.name}#{next(iter(chosen or sheets), "Sheet1")}".'
-            )
-        if len(sheets) > 1:
-            log.info("%s: took the sheet %s.", self.file, chosen[0])
-        return sheets[chosen[0]]
-
-    def _find_header(self, lines: list[str], one_will_do: bool) -> tuple[int, str, int, list[str]]:
-        """Return how many columns are known, the separator, the next line, and the titles."""
-        best: tuple[int, str, int, list[str]] = (0 if one_will_do else 1, ",", 0, [])
-        for number, line in enumerate(lines):
-            if not re.search(r"[^\W\d_]{2}|\b[XYxy]\b", line):
-                continue
-            for separator in _SEPARATORS:
-                titles = rows.split(line.lstrip("#%!"), separator)
-                known = {found.key for title in titles if (found := self.names.identify(title))}
-                prose = separator == " " and 2 * len(known) <= len(titles)
-                if len(known) > best[0] and not prose:
-                    best = (len(known), separator, number + 1, titles)
-        return best
-
-    def _find_numbers(self, lines: list[str], names: Sequence[str]) -> tuple[str, int, list[str]]:
-        """Return the separator, first line and titles of a table without a header."""
-        numbered = [rule.name for rule in self.names.rules.values() if isinstance(rule.name, int)]
-        for number, line in enumerate(lines if names or numbered else ()):
-            for separator in _SEPARATORS:
-                row = rows.split(line, separator)
-                is_number = [bool(re.fullmatch(_NUMBER, cell)) for cell in row if cell]
-                if numbered and len(row) >= max(numbered) and 2 * sum(is_number) >= len(row):
-                    return separator, number, [f"column {n + 1}" for n in range(len(row))]
-                if not numbered and len(is_number) == len(names) and all(is_number):
-                    return separator, number, list(names)
-        raise InputError(
-            f"{self.file} has no header with names such as {', '.join(list(self.columns)[:6])}. "
-            "Add one, or name its columns under [columns], and check that it is the right file."
-        )
-
     def _read_parts(
-        self, data: bytes, start: int, layout: rows.RowLayout, quickly: bool
+        self, data: bytes, offset: int, line: int, layout: rows.RowLayout, quickly: bool
     ) -> list[rows.Part]:
         """Read the first piece carefully, and each later one quickly if it is plain."""
-        offset = 0
-        for _ in range(start):
-            offset = data.find(b"\n", offset) + 1 or len(data)
-        parts, line = list[rows.Part](), start + 1
+        parts = list[rows.Part]()
         kinds = dict[str, str]()
         decimal = "."
         total = len(data) // _PROGRESS_BYTES
@@ -407,7 +542,7 @@ class Table:
         """Say how `rows.plain_part` is to read a column."""
         first = next((cell for cell in first_cells if cell.lower() not in cells.BLANK), "0")
         if self.columns[key].units is not UTC:
-            is_plain = self.columns[key].units is not None and re.fullmatch(_NUMBER, first)
+            is_plain = self.columns[key].units is not None and cells.NUMBER.fullmatch(first)
             return "number" if is_plain else "text"
         is_count = re.fullmatch(r"(\d{10}|\d{13})([.,]\d*)?", first) and not self.rule(key).format
         return "number" if is_count else "time"
@@ -417,13 +552,17 @@ class Table:
     ) -> rows.Part:
         lines, kept = [], list[list[str]]()
         for line, row, is_comment in rows.careful_rows(piece, first_line, layout):
-            if is_first and not kept and self._take_units(row):
+            is_whole = len(row) > max(layout.places.values(), default=0) and len(row) > is_comment
+            if is_first and not kept and is_whole and self._take_units(row):
                 continue
             if not is_comment:
                 lines.append(line)
                 kept.append(row)
-            elif layout.separator != " ":
-                log.warning("%s, line %d: skipped as a comment.", self.file, line)
+            elif is_whole and layout.separator != " ":
+                log.warning("%s, line %d: skipped as a comment.", self.label, line)
+            elif len(self.remarks) < _MOST_REMARKS:
+                self.remarks.append(" ".join(row))
+        self._first_row = self._first_row or next(iter(kept), [])
         columns = {
             key: np.array([row[at] for row in kept], object) for key, at in layout.places.items()
         }
@@ -432,7 +571,11 @@ class Table:
     def _take_units(self, row: list[str]) -> bool:
         """Take a second header line that holds units alone."""
         named = {key: row[at].strip("()[]") for key, at in self.header.places.items()}
-        named = {key: unit for key, unit in named.items() if unit not in ("", "-")}
+        named = {  # a title in merged cells comes again beside the units
+            key: unit
+            for key, unit in named.items()
+            if unit not in ("", "-") and not self.header.title(key).strip(")]").endswith(unit)
+        }
         numeric = [key for key in named if self.columns[key].units is not None]
         if any(
             re.search(r"\d", re.sub(r"(?i)(utc|gmt) ?[-+][\d:]+", "", named[k])) for k in numeric
@@ -447,9 +590,9 @@ class Table:
         return True
 
 
-def _first_lines(data: bytes) -> list[str]:
-    head = data[: (rows.MAX_LINE + 1) * _TITLE_LINES].split(b"\n", _TITLE_LINES)[:_TITLE_LINES]
-    return [line.decode(errors="replace").removesuffix("\r") for line in head]
+def _as_text(column: np.ndarray) -> Iterator[str]:
+    for cell in column.tolist():
+        yield cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
 
 
 def _is_plain(part: rows.Part) -> bool:

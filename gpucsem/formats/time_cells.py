@@ -12,10 +12,13 @@ import numpy as np
 from gpucsem.formats import cells, units
 from gpucsem.formats.columns import ColumnRule
 
-_DAY = 86400.0
+DAY = 86400.0
+EXCEL_ORIGIN = -25569 * DAY  # 30 December 1899
 _COUNTS = {"ms": 1e-3, "unixms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9}
 _COUNTS |= dict.fromkeys(["sec", "seconds", "unixs", "epoch"], 1.0)
-_EXCEL_DAYS, _EXCEL_ORIGIN = ("excel", "exceldays", "serial"), -25569 * _DAY  # 30 December 1899
+_EXCEL_UNITS = ("excel", "exceldays", "serial")
+_EXCEL_RANGE = (29221, 54789)  # 1980 to 2049, beyond which lie modified Julian dates
+_LONGEST_CRUISE = 366  # days
 _PATTERN = re.compile(r"(?=.*(?:yy|dd|hh))(?:[ymdhsfjtz]|[-/.:, _])+")
 _MINUTES_ON = re.compile(rb":(\d\d)(?::(\d\d)(?:[.,](\d+))?)?(?![\d:])")
 _ZERO = ord("0")
@@ -46,11 +49,11 @@ class TimeStyle:
         key = units.unit_key(unit)
         if key in units.UTC or key in _COUNTS:
             return self  # the size of a Unix count tells its unit
-        if key in _EXCEL_DAYS:
-            return replace(self, count=(_DAY, _EXCEL_ORIGIN))
+        if key in _EXCEL_UNITS:
+            return replace(self, count=(DAY, EXCEL_ORIGIN))
         since = re.fullmatch(r"(?i)(s|seconds|minutes|hours|days) since (.+)", unit.strip())
         if since:
-            size = {"s": 1.0, "m": 60.0, "h": 3600.0, "d": _DAY}[since[1][0].lower()]
+            size = {"s": 1.0, "m": 60.0, "h": 3600.0, "d": DAY}[since[1][0].lower()]
             origin = since[2] if ":" in since[2] else f"{since[2]} 00:00"
             return replace(self, count=(size, cells.moment(origin, self.order, set())))
         rest, zone = re.fullmatch(r"(.*?),?((?:utc|gmt).*)?", key).groups("")  # type: ignore[union-attr]
@@ -101,6 +104,13 @@ class TimeStyle:
         return self.to_utc(found.replace(tzinfo=UTC).timestamp())
 
 
+def are_excel_days(counts: np.ndarray) -> bool:
+    """Tell whether the numbers of a column are a cruise's days, as Excel counts them."""
+    known = counts[np.isfinite(counts)]
+    first, last = _EXCEL_RANGE
+    return bool(known.size and first <= known.min() < last and np.ptp(known) < _LONGEST_CRUISE)
+
+
 def with_dates(times: np.ndarray, dates: np.ndarray) -> np.ndarray:
     """Put a date before each cell that has only a time of day, as 14:05:00 or 140500.
 
@@ -121,7 +131,7 @@ def past_midnight(seconds: np.ndarray) -> np.ndarray:
     """Move times of day, all given one date, on by a day wherever they start again."""
     known = np.flatnonzero(np.isfinite(seconds))
     moved = seconds.copy()
-    moved[known] = np.unwrap(seconds[known], period=_DAY, discont=_DAY / 2)
+    moved[known] = np.unwrap(seconds[known], period=DAY, discont=DAY / 2)
     return moved
 
 

@@ -18,6 +18,16 @@ DEGREES: Units = {
     **dict.fromkeys(["rad", "radian", "radians"], 180 / math.pi),
     **dict.fromkeys(["gon", "gons"], 0.9),
 }
+_OF_HEMISPHERE = ["", "°", "º", "\ufffd", "deg", "degree", "degrees", "degree_", "degrees_"]
+
+
+def _degrees_toward(positive: str, negative: str) -> Units:
+    """Add the units that name a hemisphere, such as "°W" or "degrees_north"."""
+    signs = {positive: 1.0, positive[0]: 1.0, negative: -1.0, negative[0]: -1.0}
+    return {**DEGREES, **{u + side: signs[side] for u in _OF_HEMISPHERE for side in signs}}
+
+
+LATITUDES, LONGITUDES = _degrees_toward("north", "south"), _degrees_toward("east", "west")
 SECONDS: Units = {"": 1, "s": 1, "sec": 1, "seconds": 1, "ms": 1e-3, "msec": 1e-3}
 AMPERES: Units = {
     **dict.fromkeys(["", "a", "amp", "amps", "ampere", "amperes"], 1.0),
