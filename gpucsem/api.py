@@ -6,6 +6,7 @@ docs/api.md says what all of them take, and what their examples assume.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -96,7 +97,9 @@ def check(
     xarray.Dataset
         `level`, `check`, `subject` and `text` over `finding`, the gravest first. A `level` is
         "refusal", "warning" or "note". Where a finding flags data, `flag`, `tow`, `start`, `end`
-        and `components` say which.
+        and `components` say which. Of a logbook, the attribute `tables` says how each was read:
+        its `file`, `sheet` and `columns`, with their `title`, `role`, `unit`, first `cell` and the
+        `value` that this became.
 
     Raises
     ------
@@ -116,10 +119,12 @@ def check(
     from gpucsem.pipeline.check import run_check
 
     with as_store(source) as store:
-        found = to_attribute(run_check(store, settings, overrides, mth5_files, crs))
+        findings, tables = run_check(store, settings, overrides, mth5_files, crs)
+    found = to_attribute(findings)
     keys = ("level", "check", "subject", "text", "flag", "tow", "start", "end", "components")
     columns = {key: ("finding", np.array([f.get(key, "") for f in found], str)) for key in keys}
-    return described(xr.Dataset(columns), "findings")
+    readings = {"tables": list(map(asdict, tables))} if tables else {}
+    return described(xr.Dataset(columns, attrs=readings), "findings")
 
 
 def process(
@@ -669,8 +674,13 @@ def ingest_mare2dem(
 
 def _overruled(settings: SettingsLike) -> list[str]:
     from gpucsem.config import load_settings
+    from gpucsem.pipeline.decisions import dotted, unused
+    from gpucsem.screening import Screening
 
-    return load_settings(settings).screening.skip
+    checked = load_settings(settings)
+    idle = dotted(checked.model_dump(exclude_defaults=True, exclude={"screening", "run"}))
+    Screening().recall(unused(idle, "They act only when given to gpucsem process."))
+    return checked.screening.skip
 
 
 def build_survey(

@@ -3,6 +3,7 @@
 import atexit
 import gc
 import io
+import os
 import sys
 
 from gpucsem.cli.commands import app
@@ -15,6 +16,7 @@ def main(arguments: list[str] | None = None) -> None:
     if arguments is None:  # a process of its own, in which imports need little garbage collection
         gc.set_threshold(20_000)
         atexit.register(gc.freeze)
+        os.environ["MPLBACKEND"] = "agg"  # a notebook hands down one that this Python may lack
     if isinstance(sys.stdout, io.TextIOWrapper):  # ids may hold letters that the locale lacks
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

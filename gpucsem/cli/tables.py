@@ -41,13 +41,13 @@ def print_table(title: str, rows: Mapping[str, Mapping[str, Any]]) -> None:
             parts.append([])
         parts[-1].append(column)
     for columns in parts:
-        _print_columns([names, *columns])
+        print()
+        print_columns([names, *columns])
 
 
-def _print_columns(columns: list[list[str]]) -> None:
+def print_columns(columns: list[list[str]], width: int = WIDTH) -> None:
     widths = [max(map(len, column)) for column in columns[:-1]]
-    left = max(WIDTH - sum(widths) - len(_GAP) * len(widths), 10)
-    print()
+    left = max(width - sum(widths) - len(_GAP) * len(widths), 10)
     for *cells, last in zip(*columns, strict=True):
         for piece in textwrap.wrap(last, left, break_long_words=False) or [""]:
             print(_GAP.join([*map(str.ljust, cells, widths), piece]).rstrip())

@@ -2,12 +2,13 @@
 
 import uuid
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gpucsem.config import Settings, SettingsLike, load_settings
 from gpucsem.data.findings import Finding
+from gpucsem.formats.readings import TableReading
 from gpucsem.location import Location, PathOrUrl
 from gpucsem.pipeline.process import check_current, screen_survey, screening_for
 from gpucsem.pipeline.screen_results import screen_results
@@ -18,6 +19,9 @@ from gpucsem.store.results import Results
 from gpucsem.store.survey import Survey
 from gpucsem.store.zipped import store_root
 
+if TYPE_CHECKING:
+    from gpucsem.pipeline.ingest import Inputs
+
 _DECODED = 3e7  # samples of raw files: about 2 s of work
 
 
@@ -27,32 +31,30 @@ def run_check(
     overrides: Sequence[str],
     mth5_files: Sequence[PathOrUrl] | None,
     crs: str | None,
-) -> list[Finding]:
+) -> tuple[list[Finding], list[TableReading]]:
     """Do the work of `gpucsem.check`."""
     is_path = isinstance(source, str | Location) or hasattr(source, "__fspath__")
     root = store_root(source) if is_path else None
     if root is None or (nodes.read_node(root) is None and root.read(0, 1) is not None):
-        return _check_logbook(source, load_settings(settings), overrides, mth5_files, crs)
+        from gpucsem.pipeline.ingest import Inputs
+
+        inputs = Inputs(source, list(overrides), crs)
+        return _check_logbook(inputs, load_settings(settings), mth5_files), inputs.readings
     checked = load_settings(settings, overrides)
     if nodes.read_root(root, "survey", "results")["gpucsem_format"] == "results":
-        return screen_results(Results(root), checked.screening.skip, crs, quiet=True).findings
+        return screen_results(Results(root), checked.screening.skip, crs, quiet=True).findings, []
     survey = Survey(root)
     screening = screening_for(survey, checked, quiet=True)
     screen_survey(survey, checked, screening)
-    return screening.findings
+    return screening.findings, []
 
 
 def _check_logbook(
-    logbook: SettingsLike,
-    settings: Settings,
-    overrides: Sequence[str],
-    mth5_files: Sequence[PathOrUrl] | None,
-    crs: str | None,
+    inputs: "Inputs", settings: Settings, mth5_files: Sequence[PathOrUrl] | None
 ) -> list[Finding]:
     """Check the files as `ingest` does, and then the first few receivers as a survey in memory."""
-    from gpucsem.pipeline.ingest import Inputs, RawSurvey
+    from gpucsem.pipeline.ingest import RawSurvey
 
-    inputs = Inputs(logbook, list(overrides), crs)
     screening = inputs.screening = Screening(
         [*inputs.screening.skip, *settings.screening.skip], True
     )

@@ -1,9 +1,8 @@
 """The logbook: a TOML file that says what the raw files and tables do not."""
 
-import logging
 import posixpath
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 from fnmatch import fnmatch
 from functools import cache
@@ -23,16 +22,17 @@ from gpucsem.config import (
     SettingsLike,
     load,
 )
+from gpucsem.errors import SettingsError
 from gpucsem.formats import cells
 from gpucsem.formats.calibration import ResponseColumns, read_calibration
 from gpucsem.formats.columns import ColumnRule, TableRules
+from gpucsem.formats.readings import TableReading
 from gpucsem.formats.scripps import Breaks, Logger
 from gpucsem.formats.table import TableOptions
 from gpucsem.geodesy import crs_name
 from gpucsem.location import Location
 from gpucsem.screening import Screening
-
-log = logging.getLogger(__name__)
+from gpucsem.screening import readers_log as log
 
 
 def _moment(value: Any) -> datetime:
@@ -151,8 +151,30 @@ class Logbook(Section):
     def described(self) -> dict[str, Any]:
         """Return JSON values, without the unset keys that earlier releases' jobs did not have."""
         unset: dict[str, Any] = dict.fromkeys(set(_LATER_KEYS) - self.model_fields_set, True)
-        of_columns = {} if self.columns.water_profile else {"columns": {"water_profile"}}
-        return self.model_dump(mode="json", exclude=of_columns | unset)
+        inner = {} if self.columns.water_profile else {"columns": {"water_profile"}}
+        inner |= {} if self.tables.x_axis else {"tables": {"x_axis"}}
+        return self.model_dump(mode="json", exclude=inner | unset)
+
+
+def _account_for_shared(key: str, rule: ColumnRule, tables: Sequence[TableReading]) -> None:
+    """Check that a rule under `[columns]` itself acts, and no further than is surely meant."""
+    acted_on = {table.kind: table.shared[key] for table in tables if key in table.shared}
+    if not acted_on and rule.name and tables:
+        titles = ", ".join(column.title for table in tables for column in table.columns)
+        raise SettingsError(
+            f"[columns] gives {rule.name!r} for {key}, and no table has that column. They have "
+            f"{titles:.300}. Correct the rule, or take it out."
+        )
+    if not acted_on:
+        log.warning("The rule for %s under [columns] does nothing, as no table has that.", key)
+    elif len(acted_on) > 1 and not isinstance(rule.name, str):
+        log.warning(
+            "The rule for %s under [columns] acts on %s. If it is for one table, put it under "
+            "[columns.%s] or the like; if for all, under each.",
+            key,
+            " and on ".join(f'"{title}" of the {kind}' for kind, title in acted_on.items()),
+            next(iter(acted_on)),
+        )
 
 
 def _normalised(url: str) -> str:
@@ -163,7 +185,8 @@ def _normalised(url: str) -> str:
 class Inputs:
     """A logbook, and every file that has been named through it.
 
-    `admit` stands between a name and its file, and may refuse it.
+    `admit` stands between a name and its file, and may refuse it. `readings` says how each table
+    was read.
     """
 
     def __init__(
@@ -176,7 +199,11 @@ class Inputs:
         self.admit = admit
         book = load(Logbook, source, overrides)
         self.book = book.model_copy(update={"crs": crs_name(crs) or book.crs})
-        self.source = Location(source) if isinstance(source, str | PathLike | Location) else None
+        given = source if isinstance(source, list | tuple) else [source]
+        self.books = [Location(one) for one in given if isinstance(one, str | PathLike | Location)]
+        self.source = self.books[0] if self.books else None
+        self.readings: list[TableReading] = []
+        self._calibrations_used: set[str] = set()
         self.files: dict[str, Location] = {}
         self.screening = Screening(book.screening.skip)
         self.response = cache(self._read_response)
@@ -186,7 +213,22 @@ class Inputs:
         in_workbook = re.fullmatch(r"(?i)(.*\.xls[xm])#(.+)", name)
         name, sheet = in_workbook.groups() if in_workbook else (name, None)
         columns = self.book.columns
-        return self.file(name), TableRules(getattr(columns, kind), columns.model_extra or {}, sheet)
+        own, shared = getattr(columns, kind), columns.model_extra or {}
+        return self.file(name), TableRules(own, shared, sheet, kind, self.readings)
+
+    def account(self) -> None:
+        """Hold the logbook's rules to the tables that have been read."""
+        columns, kinds = self.book.columns, {reading.kind for reading in self.readings}
+        for kind in type(columns).model_fields.keys() - kinds:
+            if getattr(columns, kind):
+                log.warning("[columns.%s] does nothing, as no such table is read.", kind)
+        for key, rule in (columns.model_extra or {}).items():
+            tables = [r for r in self.readings if key in r.keys and r.kind != "calibration"]
+            _account_for_shared(key, rule, tables)
+        for files in {rule.files for rule in self.book.calibrations} - self._calibrations_used:
+            log.warning('[[calibrations]] with files = "%s" acts on no table.', files)
+        if len({book.sibling("").path for book in self.books}) > 1:
+            log.warning("The paths of all logbooks are taken from the folder of %s.", self.source)
 
     def _read_response(self, name: str, kind: str, beside: Location | None) -> dict[str, Any]:
         """Read a calibration table of an "E" or an "H" channel."""
@@ -194,7 +236,9 @@ class Inputs:
         names = (name.replace("\\", "/").lower(), file.name.lower())
         rules = [c for c in book.calibrations if any(fnmatch(n, c.files.lower()) for n in names)]
         rule = rules[0] if rules else Calibrations()
-        return read_calibration(file, kind, rule.units, rule.columns, book.tables)
+        self._calibrations_used.add(rule.files)
+        kept = TableRules(kind="calibration", readings=self.readings)
+        return read_calibration(file, kind, rule.units, rule.columns, book.tables, kept)
 
     def file(self, name: str, beside: Location | None = None) -> Location:
         """Find a file that the logbook names, or that the table `beside` does."""

@@ -1,6 +1,5 @@
 """Receivers from MTH5 stations, whose runs are joined on one time axis."""
 
-import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -15,9 +14,8 @@ from gpucsem.formats.mth5 import Channel, Override, Station, read_stations
 from gpucsem.location import Location
 from gpucsem.pipeline.ingest.logbook import Inputs, Mth5Channel
 from gpucsem.pipeline.ingest.receivers import ReceiverTable
+from gpucsem.screening import readers_log as log
 from gpucsem.timescale import iso_time, to_continuous
-
-log = logging.getLogger(__name__)
 
 _TIME_TOLERANCE = 2e-5  # s, by which a later run may miss the first one's samples
 _LONGEST_GAP = 7 * 86400.0
@@ -45,6 +43,7 @@ def mth5_receivers(
             raise InputError(f"Two stations at different places are named {station.name}.")
         if first is not station:
             first.channels.extend(station.channels)
+            first.named.update(station.named)
     unknown = sorted(sheet.rows.keys() - stations.keys()) if sheet else []
     if sheet and unknown:
         raise sheet.table.error(sheet.rows[unknown[0]], f"no file has the station {unknown[0]}")
@@ -52,6 +51,10 @@ def mth5_receivers(
     receivers = {}
     for name, station in stations.items():
         listed = sheet.attributes(sheet.rows[name]) if sheet and name in sheet.rows else {}
+        if sheet and not listed:
+            log.warning(
+                "%s lacks the station %s, whose own place is used.", sheet.table.label, name
+            )
         place = listed or _place(station, inputs.book.crs)
         groups = _joinable_runs(station)
         if len(groups) > 1:
@@ -70,6 +73,10 @@ def mth5_receivers(
                 sizes[receiver_id] = max(
                     round(_position(c, channels[0])) + c.size for c in channels
                 )
+    if sheet:
+        sheet.account({name for receiver in receivers.values() for name in receiver["channels"]})
+    for key in overrides.keys() - {key for station in stations.values() for key in station.named}:
+        raise SettingsError(f"[channels] has {key}, and no file has that channel. Correct it.")
     return receivers
 
 

@@ -1,6 +1,7 @@
 """The receiver table: one row for each receiver."""
 
-import logging
+import re
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,11 @@ from gpucsem.formats.places import PLACE_COLUMNS, read_places, warn_of_rivals
 from gpucsem.formats.table import Table
 from gpucsem.formats.units import DEGREES, METRES, SECONDS, UNITLESS, UTC
 from gpucsem.pipeline.ingest.logbook import Inputs
+from gpucsem.screening import readers_log as log
+from gpucsem.screening.accounts import listed
 from gpucsem.screening.fixes import DEEPEST, NO_HEADING, PLACEHOLDERS
 from gpucsem.store.nodes import check_id
 from gpucsem.timescale import iso_time, to_continuous
-
-log = logging.getLogger(__name__)
 
 _PER_CHANNEL = {
     "gain": UNITLESS,
@@ -51,7 +52,8 @@ COLUMNS = {
     for owner in (*COMPONENTS, "E", "H")
     for key, units in _PER_CHANNEL.items()
 }
-_OWNERS = ("rx", "receiver", "station", "site", "node", "landed", "final")
+_OWNERS = ("rx", "receiver", "station", "site", "node", "landed", "final", "laid", "actual")
+_WEIGHTY = ("length", "sync", "tag", "clock")
 # WAVE's defaults, with the azimuths counted from Hx.
 _WAVE_DEFAULTS = {
     "channels": "Hx Hy Ex Ey",
@@ -68,12 +70,16 @@ class ReceiverTable:
     def __init__(self, inputs: Inputs, name: str) -> None:
         file, rules = inputs.table(name, "receivers")
         options = inputs.book.tables
-        table = Table(file, COLUMNS, options, max_bytes=2**24, rules=rules, owners=_OWNERS)
+        table = Table(
+            file, COLUMNS, options, (), 2**24, rules=rules, owners=_OWNERS, essential=["receiver"]
+        )
         self.table = table
+        self._asked: set[str] = set()
+        self._used = {"receiver", *PLACE_COLUMNS}
         self.is_wave = inputs.book.convention == "wave"
         table.require("receiver")
-        if table.ignored:
-            log.warning("%s: ignored the columns %s.", table.file, ", ".join(table.ignored))
+        for key in ("receiver", "easting", "northing", "latitude", "longitude", "depth"):
+            table.refuse_lost(key)
         self.values: dict[str, Any] = {}
         self.values |= read_places(table, inputs.book.crs, on_seabed=True)
         warn_of_rivals(table)
@@ -95,7 +101,7 @@ class ReceiverTable:
         table.refuse(wrong, "depth must be metres below the sea surface")
         unknown = np.flatnonzero((np.abs(heading) > 360) | np.isin(heading, NO_HEADING))
         if len(unknown):
-            log.warning("%s, %s: the heading is no angle.", table.file, table.name_lines(unknown))
+            log.warning("%s, %s: the heading is no angle.", table.label, table.name_lines(unknown))
             heading[unknown] = np.nan
         if self.is_wave:  # whose compass reads along -y, and gives the dips of x and y
             self.values["heading"] = wrap_heading(heading + 90)
@@ -103,9 +109,32 @@ class ReceiverTable:
 
     def get(self, row: int, *keys: str) -> Any:
         """Return the first of these cells that is not empty, or None."""
-        cells = (self.values[key.lower()][row] for key in keys if key.lower() in self.values)
-        default = _WAVE_DEFAULTS.get(keys[0].lower()) if self.is_wave else None
-        return next((cell for cell in cells if cell != "" and cell == cell), default)
+        names = [key.lower() for key in keys if key.lower() in self.values]
+        self._asked.update(names)
+        for key in names:
+            if key != "heading":  # which is only compared
+                self.table.refuse_lost(key, row)
+            cell = self.values[key][row]
+            if cell != "" and cell == cell:
+                self._used.add(key)
+                return cell
+        return _WAVE_DEFAULTS.get(keys[0].lower()) if self.is_wave else None
+
+    def account(self, channels: Collection[str]) -> None:
+        """Tell of the columns that were not used, once all receivers with these `channels` are."""
+        owners = {*map(str.lower, channels), *(channel[0].lower() for channel in channels)}
+        unheeded = []
+        for column in self.table.reading.columns:
+            if not column.value or column.role in self._used:
+                continue
+            column.value = None
+            owner = re.match(r"([eh][xyz]?)_", column.role)
+            if column.role not in self._asked and (not owner or owner[1] in owners):
+                unheeded.append(column.title)
+        if unheeded:
+            text = "%s: the columns %s do not act on these recordings. %s"
+            log.warning(text, self.table.label, listed(unheeded), "docs/ingest.md lists what does.")
+        self.table.account(_WEIGHTY)
 
     def of_channel(self, row: int, channel: str, key: str) -> Any:
         """Return `ex_gain`, say, or else `e_gain`, or else `gain`."""

@@ -1,6 +1,5 @@
 """`ingest`: bring responses from outside formats into a results store."""
 
-import logging
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,6 +19,7 @@ from gpucsem.geodesy import crs_name, projected_crs
 from gpucsem.location import Location, PathOrUrl
 from gpucsem.orientation.rotation import rotate
 from gpucsem.screening import Screening
+from gpucsem.screening import readers_log as log
 from gpucsem.screening.continuity import FEWEST_FIXES
 from gpucsem.screening.layout import screen_crs, screen_places
 from gpucsem.screening.saturation import find_saturation, saturation_findings
@@ -32,8 +32,6 @@ from gpucsem.store.survey import NAVIGATION, digest
 from gpucsem.store.tows import DIP_REFERENCE, own_variables
 from gpucsem.store.water import water_attributes
 from gpucsem.version import __version__
-
-log = logging.getLogger(__name__)
 
 _SEAWATER = 3.3
 
@@ -130,14 +128,14 @@ def ingest_mare2dem(
     if water_conductivity is not None and not 0 < water_conductivity <= 100:
         raise InputError("The water's conductivity must be between 0 and 100 S/m.")
     location = Location(file)
-    data = read_emdata(location, encoding)
     screening = Screening(skip)
     with screening.listening():
+        data = read_emdata(location, encoding)
         gathers, fixed = emdata_gathers(data, water_conductivity or _SEAWATER, column)
         if water_conductivity is None and not cast:
             log.warning("Took %g S/m for the water; --water-conductivity sets it.", _SEAWATER)
-    if data.crs and not crs:
-        log.info("Took %s from the file, which names no datum; --crs sets another.", data.crs)
+        if data.crs and not crs:
+            log.info("Took %s from the file, which names no datum; --crs sets another.", data.crs)
     tow = {check_id(gather.receiver, "receiver"): gather for gather in gathers}
     options = [water_conductivity, column, encoding]
     tows = {gathers[0].tow: tow}

@@ -1,6 +1,5 @@
 """Receivers from Scripps logger files and the receiver table."""
 
-import logging
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -16,9 +15,8 @@ from gpucsem.formats.scripps import Breaks, Logger
 from gpucsem.location import Location
 from gpucsem.pipeline.ingest.logbook import Inputs
 from gpucsem.pipeline.ingest.receivers import ReceiverTable
+from gpucsem.screening import readers_log as log
 from gpucsem.timescale import iso_time
-
-log = logging.getLogger(__name__)
 
 _UNUSED = ("-", "x", "none", "skip")
 
@@ -89,6 +87,10 @@ class ScrippsReceivers:
                     log.warning("%s", warning)
                 found[name] = self._receiver(self.sheet.rows[name], logger)
                 self.sizes[name] = logger.samples
+        if len(found) == len(self.sheet.rows):
+            self.sheet.account({name for one in found.values() for name in one["channels"]})
+        if self.inputs.book.channels:
+            log.warning("[channels] does nothing here: it is for MTH5 files.")
         if self.flat:
             log.warning(
                 "%s: without a calibration table, responses count as flat.",

@@ -1,6 +1,5 @@
 """What a SUESI log adds to a tow: currents, the waveform, and the antenna's depth and altitude."""
 
-import logging
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,10 +8,9 @@ from gpucsem import geodesy
 from gpucsem.errors import InputError, SettingsError
 from gpucsem.formats.suesi import SuesiLog, SyncedStretch, depth_at_pressure, snap_waveform
 from gpucsem.pipeline.ingest.logbook import Sync, Transmitter
+from gpucsem.screening import readers_log as log
 from gpucsem.timescale import to_continuous, to_unix, unix_seconds
 from gpucsem.waveform import Waveform
-
-log = logging.getLogger(__name__)
 
 _LONGEST_SILENCE = 15.0  # s without a logged value, which comes every 3 s
 _DEPTH_TOLERANCE = 10.0  # m

@@ -1,6 +1,5 @@
 """Check all raw input, and only then write the survey."""
 
-import logging
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -10,6 +9,7 @@ import numpy as np
 from gpucsem.config import SettingsLike
 from gpucsem.data.findings import to_attribute
 from gpucsem.data.track import Place
+from gpucsem.data.water import may_be_resistivity
 from gpucsem.errors import InputError, SettingsError
 from gpucsem.execution.runner import Runner, Work
 from gpucsem.execution.tasks import Unit
@@ -20,6 +20,7 @@ from gpucsem.pipeline.ingest import receivers as receiver_table
 from gpucsem.pipeline.ingest.logbook import Inputs
 from gpucsem.pipeline.ingest.scripps import ScrippsReceivers
 from gpucsem.pipeline.ingest.tows import CURRENT_COLUMNS, TowReader
+from gpucsem.screening import readers_log as log
 from gpucsem.screening.clocks import screen_clock_checks
 from gpucsem.screening.layout import screen_places
 from gpucsem.screening.recordings import screen_overlap, screen_response
@@ -34,7 +35,6 @@ from gpucsem.waveform import strong_harmonics
 if TYPE_CHECKING:
     import xarray as xr
 
-log = logging.getLogger(__name__)
 
 Arguments = Mapping[str, dict[str, Any]]
 """Those of a method of `SurveyBuilder`, by id."""
@@ -80,6 +80,9 @@ class RawSurvey:
                     book.screening.skip,
                     water.get(PROFILE),
                 )
+            if not self.screening.refusals:
+                with self.screening.attempt():
+                    inputs.account()
         places = {
             name: Place(receiver["easting"], receiver["northing"], receiver["depth"])
             for name, receiver in self.receivers.items()
@@ -124,6 +127,12 @@ class RawSurvey:
                 )
             log.info("Took the water's conductivity, %.3g S/m, from the SUESI log.", measured)
             return measured
+        if may_be_resistivity(stated):
+            log.warning(
+                "water_conductivity is %g S/m, as only nearly fresh water has. If that is its "
+                "resistivity in Ωm, give %.2f.",
+                *(stated, 1 / stated),
+            )
         if measured and abs(measured / stated - 1) > _WATER_TOLERANCE:
             log.warning(
                 "The SUESI log gives the water %.3g S/m, and the logbook's %.3g is used. Check it.",

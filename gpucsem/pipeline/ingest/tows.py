@@ -1,8 +1,7 @@
 """Tows from navigation tables, with a recorded current, a SUESI log or a nominal waveform."""
 
-import logging
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -10,14 +9,17 @@ import numpy as np
 
 from gpucsem.conventions import course_over_ground
 from gpucsem.errors import InputError, SettingsError
+from gpucsem.formats.calendars import TIME_COLUMNS, TIME_KEYS, read_row_times
+from gpucsem.formats.cells import LOST
 from gpucsem.formats.columns import Column
 from gpucsem.formats.navigation import Navigation, read_fixes
 from gpucsem.formats.scripps import Logger
 from gpucsem.formats.suesi import SuesiLog
 from gpucsem.formats.table import Table
-from gpucsem.formats.units import AMPERES, UTC
+from gpucsem.formats.units import AMPERES
 from gpucsem.pipeline.ingest.logbook import Inputs, Transmitter
 from gpucsem.pipeline.ingest.suesi import LoggedTow
+from gpucsem.screening import readers_log as log
 from gpucsem.screening.fixes import SiftedFixes, sift_fixes
 from gpucsem.screening.track import screen_navigation
 from gpucsem.store.builder import Blocks
@@ -25,14 +27,12 @@ from gpucsem.store.nodes import check_id
 from gpucsem.timescale import iso_second, iso_time, to_continuous, unix_seconds
 from gpucsem.waveform import Waveform, named_waveform
 
-log = logging.getLogger(__name__)
-
-CURRENT_COLUMNS = {
-    "time": Column(UTC, loose=["timestamp", "datetime", "utc", "unix_time"]),
-    "current": Column(AMPERES, loose=["amps"]),
-    "date": Column(UTC),
-}
-_AMPLITUDE_TOLERANCE = 0.05
+CURRENT_COLUMNS = {**TIME_COLUMNS, "current": Column(AMPERES, loose=["amps"])}
+_AMPLITUDE_TOLERANCE = _LENGTH_TOLERANCE = 0.05
+_OF_ANY_TOW = {"navigation", "start", "end", "heading_from_course", "dipole_length", "period"}
+_OF_ANY_TOW |= {"lag", "flip"}
+_NOMINAL = {"waveform", "transitions", "waveform_start", "amplitude"}
+"""The keys that describe a source, and that a record of it rightly takes the place of."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,7 @@ class TowReader:
         self.suesi = cache(self._read_suesi)
         self.tracks: dict[str, SiftedFixes] = {}
         self.conductivities: list[np.ndarray] = []
+        self._has_timed_current: set[str] = set()
 
     def tows(self) -> dict[str, dict[str, Any]]:
         """Return the arguments of `SurveyBuilder.add_tow`, for each tow that can be read."""
@@ -74,7 +75,7 @@ class TowReader:
             names = list(dict.fromkeys([*listed, *names])) or ["1"]
         if not names:
             log.warning("The logbook names no navigation, so the survey has no tows to process.")
-        tows = {}
+        tows, acting = {}, set[str]()
         for name in names:
             transmitter = self.book.tows.get(name, Transmitter())
             merged = shared.model_copy(
@@ -82,12 +83,32 @@ class TowReader:
             )
             with self.inputs.screening.attempt():
                 tows[name] = self._tow(check_id(name, "tow"), self._by_convention(merged))
+                own = self._acting_keys(name, merged)
+                _tell_of_idle(f"tows.{name}", transmitter, own)
+                acting |= own | transmitter.model_fields_set
+        if tows and len(tows) == len(names):
+            _tell_of_idle("transmitter", shared, acting)
         self.navigation.cache_clear()
         return tows
 
     def _read_navigation(self, name: str) -> Navigation:
         file, rules = self.inputs.table(name, "navigation")
-        return read_fixes(file, self.book.crs, self.book.tables, rules)
+        table = read_fixes(file, self.book.crs, self.book.tables, rules)
+        cuts = [tow for tow in self.book.tows.values() if tow.start or tow.end]
+        if table.tows_are_sheets and cuts and not self.book.tows.keys() & table.tow_rows.keys():
+            return replace(table, tows=np.full(len(table.tows), "", object))
+        return table
+
+    def _acting_keys(self, name: str, tow: Transmitter) -> set[str]:
+        """Return the keys of a `Transmitter` that act on a tow with this kind of source."""
+        keys = _OF_ANY_TOW | ({"suesi", "sync"} if tow.suesi else set())
+        if tow.current and tow.current_channel:
+            return keys | {"current", "current_channel", "amperes_per_count"}
+        if tow.current:
+            is_timed = name in self._has_timed_current
+            return keys | {"current"} | (set() if is_timed else {"current_start", "current_rate"})
+        keys |= {"waveform_start", "waveform" if tow.transitions is None else "transitions"}
+        return keys | {"snaps" if tow.suesi else "amplitude"}
 
     def _read_suesi(self, name: str) -> SuesiLog:
         found = SuesiLog(self.inputs.file(name))
@@ -139,6 +160,12 @@ class TowReader:
         }
         if tow.current or tow.suesi:
             fixes.pop("amplitude", None)
+        needed = {"depth", "dip"} | (set() if tow.heading_from_course else {"heading"})
+        needed |= set() if tow.current or tow.suesi else {"amplitude"}
+        for key in sorted(needed.intersection(fixes_of_tow.lost) - fixes.keys()):
+            for cause in set(fixes_of_tow.lost[key]) - {""}:
+                raise InputError(f"Tow {name}: in {tow.navigation}, every {key} {LOST[cause]}.")
+        _compare_lengths(name, fixes_of_tow.length, tow.dipole_length)
         logged = None
         if tow.heading_from_course or tow.suesi:
             place = {key: fixes_of_tow.fixes[key] for key in ("time", "easting", "northing")}
@@ -196,11 +223,13 @@ class TowReader:
             blocks = _LoggedCurrent(logger, row, scale)
             start, rate = logger.start_time, logger.sample_rate
         else:
-            table = Table(file, CURRENT_COLUMNS, self.book.tables, ["current"], rules=rules)
-            if table.ignored:
-                log.info("%s: ignored the columns %s.", file, ", ".join(table.ignored))
+            options = self.book.tables
+            table = Table(
+                file, CURRENT_COLUMNS, options, ["current"], rules=rules, essential=["current"]
+            )
             table.require("current")
-            if "time" in table:
+            if any(key in table for key in TIME_KEYS):
+                self._has_timed_current.add(name)
                 start, rate, values = _regular_series(table)
             else:
                 table.refuse(
@@ -210,6 +239,7 @@ class TowReader:
                 start = unix_seconds(_needed(tow, "current_start", name, "a time column"))
                 rate = _needed(tow, "current_rate", name)
                 values = table.numbers("current")
+            table.account()
             blocks = (sign * values).astype(np.float32)
         return {
             "period": _needed(tow, "period", name),
@@ -217,6 +247,27 @@ class TowReader:
             "sample_rate": rate,
             "start_time": iso_time(start + tow.lag),
         }
+
+
+def _tell_of_idle(section: str, given: Transmitter, acting: set[str]) -> None:
+    idle = sorted(given.model_dump(exclude_defaults=True).keys() - acting)
+    is_recorded = bool({"current", "suesi"} & acting)
+    if idle:
+        tell = log.info if is_recorded and set(idle) <= _NOMINAL else log.warning
+        source = ", ".join(sorted(acting & {"current", "suesi", "transitions", "waveform"}))
+        tell("[%s]: %s cannot act on a source given by %s.", section, ", ".join(idle), source)
+
+
+def _compare_lengths(name: str, between_ends: np.ndarray | None, stated: float | None) -> None:
+    if between_ends is None or not stated or np.isnan(between_ends).all():
+        return
+    typical = float(np.nanmedian(between_ends))
+    if abs(typical / stated - 1) > _LENGTH_TOLERANCE:
+        log.warning(
+            "Tow %s: the antenna's head and tail lie %.0f m apart, and the logbook's "
+            "dipole_length of %g m is used. Check that they are its electrodes.",
+            *(name, typical, stated),
+        )
 
 
 def _compare_amplitudes(name: str, column: np.ndarray, stated: float) -> None:
@@ -241,7 +292,7 @@ def _needed(tow: Transmitter, key: str, name: str, alternative: str = "") -> Any
 
 def _regular_series(table: Table) -> tuple[float, float, np.ndarray]:
     """Return the start, rate and values of evenly sampled rows, with NaN in gaps."""
-    times = table.times("time", dates="date")
+    times = read_row_times(table)
     table.refuse(np.isnan(times), "the time is empty")
     seconds = to_continuous(times) - to_continuous(times[0])
     steps = np.diff(seconds, prepend=-np.inf)
