@@ -4,7 +4,6 @@ Their responses are per unit moment and already in gpucsem's conventions.
 """
 
 import io
-import logging
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,8 +20,8 @@ from gpucsem.errors import InputError
 from gpucsem.formats.hdf5 import require_self_contained
 from gpucsem.formats.units import AMPERES, DEGREES, METRES, Units
 from gpucsem.location import Location
-
-log = logging.getLogger(__name__)
+from gpucsem.screening import readers_log as log
+from gpucsem.screening.accounts import Account
 
 MAX_BYTES = 2**29
 _FILL = 9e36
@@ -33,6 +32,27 @@ _FIELD_UNITS: dict[str, Units] = {  # all per unit moment, as `_unit_key` spells
 }
 _SOURCE_COLUMNS = {"x": METRES, "y": METRES, "z": METRES, "hd": DEGREES}
 _SOURCE_UNITS = _SOURCE_COLUMNS | {"wd": METRES}  # the water's depth, which a file may lack
+_VARIABLES = Account(
+    "variables",
+    known=("emf", "emf_noise", "emf_mask", "jsrc", "jsrc_mask", "srcpos", "time", "sigma_c"),
+    harmless=("grid", "jsrc_noise"),
+)
+_ATTRIBUTES = Account(
+    "attributes",
+    known=(
+        *("surveyid", "recid", "lineid", "format_type", "nf", "freqs", "dlength"),
+        *("x_r", "y_r", "z_r", "psi", "phi", "theta"),
+    ),
+    # These tell how the contractor made the responses, and of their grid, which --crs names.
+    harmless=(
+        *("version", "prochist", "loghist", "logid", "jobid", "coilid", "domain", "sigma_f"),
+        *("psi_uncertainty", "phi_uncertainty", "theta_uncertainty", "receiver_heading"),
+        *("dataset_date", "dataset_author", "planned_vessel_speed", "approx_source_heading"),
+        *("geodetic_datum", "projection_type", "projection_zone", "long_of_central_meridian"),
+        *("grid_origin", "grid_coord_at_origin", "scale_factor", "scale_factor_long_lat"),
+        *("t0_emgs", "t0_unix", "dx1", "dx2", "dk1", "dk2", "dt", "clock_drift_ppb"),
+    ),
+)
 
 
 @contextmanager
@@ -42,7 +62,11 @@ def _opened(data: bytes, name: Location) -> Iterator[Any]:
         from scipy.io import netcdf_file
 
         with netcdf_file(io.BytesIO(data), mmap=False) as netcdf:
-            yield netcdf
+            # SciPy keeps the file's attributes among its own.
+            with netcdf_file(io.BytesIO(), "w") as empty:
+                own = {*vars(empty), "variables"}
+            given = {key: value for key, value in vars(netcdf).items() if key not in own}
+            yield SimpleNamespace(**given, variables=netcdf.variables)
         return
     import h5netcdf
     import h5py
@@ -108,6 +132,8 @@ def _sizes(variable: Any, key: str, known: list[Units | None], file: Location) -
 
 def _require_as_known(netcdf: Any, file: Location) -> None:
     """Refuse what no file has shown the meaning of."""
+    _ATTRIBUTES.tell(file, sorted(vars(netcdf).keys() - {"variables"}))
+    _VARIABLES.tell(file, netcdf.variables)
     for key in ("psi", "theta"):
         tilt = float(getattr(netcdf, key, 0.0))
         if 0 < abs(tilt) <= 360:
@@ -156,6 +182,8 @@ def _gather(netcdf: Any, file: Location) -> Gather:
     if not (conductivity > 0).any():
         raise InputError(f"{file} has no water conductivity in sigma_c.")
     jsrc = rows("jsrc")[..., 0]
+    if "jsrc_mask" in netcdf.variables and (rows("jsrc_mask") == 0).all(axis=0).any():
+        log.warning("%s: its jsrc_mask masks some currents, and their responses are kept.", file)
     windows = rows("time")[0, :, 0]
     jsrc = jsrc * _sizes(netcdf.variables["jsrc"], "jsrc_units", [AMPERES], file)
     srcpos = netcdf.variables["srcpos"]

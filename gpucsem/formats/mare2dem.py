@@ -1,6 +1,5 @@
 """Read MARE2DEM's EMData and EMResp files. x lies along the strike, and y 90° clockwise."""
 
-import logging
 import re
 from collections.abc import Iterator
 from copy import copy
@@ -26,13 +25,18 @@ from gpucsem.formats import mare2dem_columns as col
 from gpucsem.formats.mare2dem_columns import TYPE_CODES
 from gpucsem.formats.reciprocity import unswap
 from gpucsem.location import Location
+from gpucsem.screening import readers_log as log
+from gpucsem.screening.accounts import Account
+from gpucsem.spelling import counted
 from gpucsem.text import decode
-
-log = logging.getLogger(__name__)
 
 MAX_BYTES, MAX_VALUES = 2**28, 10**8
 
+_LARGEST = 1e30
 _NUMBER = r"[-+]?[\d.]*\d\.?([eE][-+]?\d+)?"
+_NO_VALUE = re.compile(r"(?i)[-+]?(nan|inf(inity)?|\*+)")
+_BLOCKS = ("csem frequencies", "transmitters", "csem receivers", "data")
+_KEYS = Account("keys", ("format", "phase convention", "reciprocity used"))
 _Row = tuple[int, list[str]]
 
 
@@ -83,7 +87,8 @@ def read_emdata(file: Location, encoding: str | None = None) -> EMData:
     stated_crs = re.search(r"(?m)^! CRS: (EPSG:\d+)\s*$", text)
     if stated_crs:
         found.crs = stated_crs[1]
-    for name in ("csem frequencies", "transmitters", "csem receivers", "data"):
+    Account("blocks", _BLOCKS).tell(file, (name for name, rows in blocks.items() if rows))
+    for name in _BLOCKS:
         if not blocks.get(name):
             raise InputError(f"{file} has no rows of '# {name}', so it holds no CSEM data.")
     found.frequency = _numbers(found, blocks["csem frequencies"], 1)[:, 0]
@@ -116,8 +121,12 @@ def _read_key(found: EMData, number: int, key: str, value: str) -> None:
             raise found.error(number, "write 'Phase Convention:', and then lag or lead")
         found.lead = value == "lead"
     elif key.startswith("reciprocity"):
+        if value not in ("", "yes", "no"):
+            raise found.error(number, "write 'Reciprocity Used:', and then yes or no")
         found.reciprocity = value == "yes"
-    elif key.startswith("utm") and value:
+    elif not key.startswith("utm"):
+        _KEYS.tell(found.file, [key])
+    elif value:
         parts = re.fullmatch(r"(\d\d?) ?([ns]) (.*)", value)
         if not parts or len(parts[3].split()) != 3:
             raise found.error(number, "give the zone, N or S, northing, easting and strike")
@@ -127,17 +136,21 @@ def _read_key(found: EMData, number: int, key: str, value: str) -> None:
             found.crs = f"EPSG:{(32600 if parts[2] == 'n' else 32700) + int(parts[1])}"
 
 
-def _numbers(found: EMData, rows: list[_Row], count: int) -> np.ndarray:
+def _numbers(found: EMData, rows: list[_Row], count: int, needed: int | None = None) -> np.ndarray:
+    """Read the first `count` cells. Those past the `needed` ones may be NaN."""
     values = np.empty((len(rows), count))
     for row, (number, cells) in zip(values, rows, strict=True):
         try:
-            numbers = [float(cell.lower().replace("d", "e")) for cell in cells[:count]]
+            numbers = [
+                np.nan if _NO_VALUE.fullmatch(cell) else float(cell.lower().replace("d", "e"))
+                for cell in cells[:count]
+            ]
         except ValueError:
             numbers = []
-        if len(numbers) < count or not all(abs(value) < 1e30 for value in numbers):
+        if len(numbers) < count or not all(abs(value) < _LARGEST for value in numbers[:needed]):
             raise found.error(number, f"needs {count} numbers, with decimal points")
         row[:] = numbers
-    return values
+    return np.where(np.abs(values) < _LARGEST, values, np.nan)
 
 
 def _read_stations(found: EMData, transmitters: list[_Row], receivers: list[_Row]) -> None:
@@ -169,11 +182,13 @@ def _read_stations(found: EMData, transmitters: list[_Row], receivers: list[_Row
         names.append(" ".join(rest) if named else "")
     distinct = all(names) and len(set(names)) == len(names)
     found.names = names if distinct else [f"RX{n + 1:02}" for n in range(len(names))]
+    if any(names) and not distinct:
+        log.info("%s: its receivers' names are not all distinct, so they are numbered.", found.file)
 
 
 def _read_data(found: EMData, rows: list[_Row]) -> None:
     last = col.RESIDUAL if len(rows[0][1]) > col.RESIDUAL else col.ERROR
-    found.data = _numbers(found, rows, last + 1)
+    found.data = _numbers(found, rows, last + 1, col.VALUE)
     indices = found.data[:, [col.FREQUENCY_NUMBER, col.TRANSMITTER_NUMBER, col.RECEIVER_NUMBER]]
     limits = [len(found.frequency), len(found.transmitters), len(found.receivers)]
     wrong = ((indices < 1) | (indices > limits) | (indices % 1 != 0)).any(axis=1)
@@ -354,6 +369,8 @@ def _complex_data(found: EMData, column: str | None) -> tuple[np.ndarray, np.nda
         raise InputError(f"{found.file} has no column {column!r}. Choose data or response.")
     if column is None:
         column = "response" if has_response and not table[:, col.VALUE].any() else "data"
+        if has_response:
+            log.info("%s: took its column %s. --column chooses the other.", found.file, column)
 
     # Gather the rows of each datum, by their part in the order of TYPE_CODES.
     codes = np.array(list(TYPE_CODES.values()))
@@ -379,15 +396,39 @@ def _complex_data(found: EMData, column: str | None) -> tuple[np.ndarray, np.nda
     # A template's zeros are no data as logarithms either: no field comes near 1 V/(A m²).
     is_template = ~cartesian & ~linear & (logarithm == 0)
     is_template |= ~cartesian & (phase == 0) & (phase_error == 0) & (radial > 0)
-    kept = np.isfinite(fields) & (fields != 0) & ~is_template
+    is_template |= fields == 0
+    kept = np.isfinite(fields) & ~is_template
     kept &= found.electric[keys[:, col.TRANSMITTER]] | found.reciprocity
-    if not kept.any() or kept.sum() * 2 < len(table):
-        message = (
-            f"{found.file}: kept {2 * kept.sum()} of {len(table)} rows. Left out are the zeros of "
-            "a template, amplitudes or phases alone, ellipses, MT data and magnetic sources."
-        )
-        if not kept.any():
-            raise InputError(message)
+
+    # Each row that is left out, under the first cause that it meets.
+    datum, is_polar = place.ravel(), parts >= list(TYPE_CODES).index("amplitude")
+    is_twin = np.where(cartesian[datum], is_polar, ~is_polar)
+    is_twin |= linear[datum] & (parts == list(TYPE_CODES).index("log"))
+    has_no_value = np.isnan(value[parts, datum])
+    lacks_one = np.bincount(datum, has_no_value, len(keys))[datum] > 0
+    causes = {
+        "with NaN for a value": has_no_value,
+        "whose other part is NaN": lacks_one & ~np.isfinite(fields)[datum],
+        "with the zeros of a template": is_template[datum],
+        "with a real or imaginary part alone": ~np.isfinite(fields)[datum] & ~is_polar,
+        "with an amplitude or a phase alone": ~np.isfinite(fields)[datum],
+        "of magnetic sources": ~kept[datum],
+        "that give a datum again in another form": is_twin,
+    }
+    counts, is_left = {}, np.ones(len(rows), bool)
+    for cause, holds in causes.items():
+        counts[cause] = int((holds & is_left).sum())
+        is_left &= ~holds
+    n_mt = int((table[:, col.TYPE] >= col.FIRST_MT_TYPE).sum())
+    counts |= {"of MT data": n_mt, "of ellipses or unknown types": len(table) - len(rows) - n_mt}
+    left_out = ", ".join(f"{count:,} {cause}" for cause, count in counts.items() if count)
+    message = f"{found.file}: kept {is_left.sum():,} of {len(table):,} rows. Left out: {left_out}."
+    if not kept.any():
+        raise InputError(message)
+    if left_out:
         log.warning("%s", message)
+    if n_unrated := int((~(sigma > 0) & kept).sum()):
+        text = "%s: no positive error is given for %s, so their sigma is missing."
+        log.info(text, found.file, counted(n_unrated, "datum"))
     fields = fields.conj() if found.lead else fields
     return keys[kept], fields[kept], np.where(sigma > 0, sigma, np.nan)[kept]

@@ -1,11 +1,10 @@
 """MTH5 files of versions 0.1.0 and 0.2.0, read with h5py."""
 
 import json
-import logging
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import h5py
@@ -16,9 +15,9 @@ from gpucsem.errors import GpucsemError, InputError
 from gpucsem.formats import cells
 from gpucsem.formats.hdf5 import require_self_contained
 from gpucsem.location import Location
+from gpucsem.screening import readers_log as log
+from gpucsem.screening.accounts import Account
 from gpucsem.spectra.calibration import interpolate_response
-
-log = logging.getLogger(__name__)
 
 MAX_SAMPLES = 10**10
 _UNSET_TIME = 315532800.0  # 1980-01-01
@@ -69,7 +68,10 @@ class Channel:
 
 @dataclass(frozen=True)
 class Station:
-    """`reference` is the north of the channels' azimuths: "geographic", or something else."""
+    """`reference` is the north of the channels' azimuths: "geographic", or something else.
+
+    `named` has the keys by which an override would find any of its datasets.
+    """
 
     name: str
     latitude: float
@@ -78,6 +80,7 @@ class Station:
     datum: str
     reference: str
     channels: list[Channel]
+    named: set[str] = field(default_factory=set)
 
 
 @contextmanager
@@ -137,10 +140,13 @@ def read_stations(
                 latitude, longitude, elevation = (float(group.attrs[f"location.{k}"]) for k in keys)
                 datum = _text(group.attrs.get("location.datum", "WGS 84"))
                 north = _text(group.attrs.get("orientation.reference_frame", "geographic"))
+                runs = [run for run in group.values() if isinstance(run, h5py.Group)]
+                named = {f"{at}{key}".lower() for r in runs for key in r for at in ("", f"{name}/")}
                 if channels:
-                    stations.append(
-                        Station(name, latitude, longitude, elevation, datum, north, channels)
-                    )
+                    place = (latitude, longitude, elevation, datum)
+                    stations.append(Station(name, *place, north, channels, named))
+                else:
+                    log.info("%s: the station %s has no electric or magnetic samples.", file, name)
     if not stations:
         raise InputError(f"{file} has no channels named ex, ey, ez, hx, hy or hz. {_MAP_THEM}")
     return stations
@@ -153,6 +159,7 @@ def _datasets(
     name = station.name.rpartition("/")[2]
     unnamed = set()
     placeholders = set()
+    auxiliary = set()
     # A list, as h5py's iterators hold its global lock. One that an error left suspended here
     # would block every other thread that frees an HDF5 object.
     for run in [run for run in station.values() if isinstance(run, h5py.Group)]:
@@ -165,7 +172,10 @@ def _datasets(
             override = overrides.get(f"{name.lower()}/{key}") or overrides.get(key) or Override()
             component = override.component or _component(key) or _numbered_component(key, datasets)
             is_field = _text(dataset.attrs.get("type")) in ("electric", "magnetic")
-            if component == "-" or not (component or is_field or _NUMBERED.fullmatch(key)):
+            if component == "-":
+                continue
+            if not (component or is_field or _NUMBERED.fullmatch(key)):
+                auxiliary.add(key)
                 continue
             if _is_placeholder(dataset):
                 placeholders.add(run.name.rpartition("/")[2])
@@ -173,6 +183,7 @@ def _datasets(
                 yield dataset, replace(override, component=component or key)
             else:
                 unnamed.add(key)
+    Account("channels").tell(f"{file}, station {name}", sorted(auxiliary))
     if unnamed:
         listed = ", ".join(sorted(unnamed))
         log.warning(

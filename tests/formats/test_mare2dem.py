@@ -46,6 +46,23 @@ def test_axes_units_and_convention(tmp_path):
     assert_allclose([tow["source_easting"], tow["source_northing"]], [498000, 6700010])
 
 
+def test_each_row_that_is_left_out_is_counted_under_its_cause(tmp_path):
+    rows = (
+        "5 1 1 1 NaN NaN\n6 1 1 1 1e-13 1e-14\n13 1 1 1 1e-15 1e-17\n36 1 1 1 9 1\n104 1 1 1 1 1\n"
+    )
+    text = (
+        SMALL.replace("Data: 6", "Data: 11").replace("# CSEM Freq", "Gain: 2\n# CSEM Freq") + rows
+    )
+    tree = gpucsem.ingest_mare2dem(in_memory(text.encode()), tmp_path / "r")
+    assert_allclose(tree["tows/1/field"].squeeze(), [1e-12 - 2e-12j, 3e-13j, -4e-15 / MU_0])
+    said = " ".join(finding["text"] for finding in tree.attrs["findings"])
+    assert (
+        "kept 6 of 11 rows. Left out: 1 with NaN for a value, 1 whose other part is NaN, 1 with a "
+        "real or imaginary part alone, 1 with an amplitude or a phase alone, 1 of MT data."
+    ) in said
+    assert "ignored the keys gain" in said
+
+
 def test_turned_receivers_keep_their_frame(tmp_path):
     turned = in_memory(SMALL.replace("1000 0 0", "1000 30 0").encode())
     tree = gpucsem.ingest_mare2dem(turned, tmp_path / "r")

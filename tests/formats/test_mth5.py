@@ -154,3 +154,13 @@ def test_headings_from_true_north_are_brought_to_the_grid(sample, tmp_path):
     gpucsem.ingest_mth5([tmp_path / "f.h5"], tmp_path / "s", BOOK)
     heading = Survey(tmp_path / "s").receiver("A").attributes.heading
     assert heading == pytest.approx(30 - 2.5 * np.sin(np.radians(60)), abs=0.01)
+
+
+def test_a_channel_that_is_not_read_or_not_there_is_named(tmp_path):
+    write(tmp_path / "a.h5")
+    with h5py.File(tmp_path / "a.h5", "a") as file:
+        file["Experiment/Surveys/s/Stations/A/a/temperature"] = np.ones(9)
+    gpucsem.ingest_mth5(tmp_path / "a.h5", tmp_path / "s", BOOK)
+    assert "ignored the channels temperature" in str(Survey(tmp_path / "s").findings)
+    with pytest.raises(InputError, match="has e7, and no file has that channel"):
+        gpucsem.ingest_mth5(tmp_path / "a.h5", tmp_path / "t", BOOK | {"channels.e7": "Ey"})

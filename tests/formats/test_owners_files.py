@@ -170,6 +170,15 @@ def test_emgs_files_unlike_the_samples_are_refused_by_name(field_data, tmp_path,
         gpucsem.ingest_emgs([netcdf4_copy(field_data, tmp_path / "a.nc", edit)[1]], tmp_path / "r")
 
 
+def test_what_an_emgs_file_has_beyond_the_samples_is_named(field_data, tmp_path):
+    netcdf4_copy(field_data, tmp_path / "a.nc")
+    with h5netcdf.File(tmp_path / "a.nc", "a") as file:
+        file.attrs["phase_convention"] = "lead"
+    findings = gpucsem.ingest_emgs(tmp_path / "a.nc", tmp_path / "r").attrs["findings"]
+    (warning,) = (finding["text"] for finding in findings if finding["check"] == "input")
+    assert "ignored the attributes phase_convention." in warning
+
+
 def test_a_wild_fix_in_an_emgs_file_is_flagged(field_data, tmp_path):
     def spoil(file):
         file["srcpos"][200:202, 0] = file["srcpos"][200:202, 0] + 900
