@@ -13,6 +13,7 @@ from gpucsem.screening.layout import screen_crs
 from gpucsem.self_calibration.unapplied import notable_unapplied
 from gpucsem.store import groups, nodes
 from gpucsem.store.estimates import read_estimates
+from gpucsem.store.extras import foreign_findings
 from gpucsem.store.results import Results
 
 _STORED_TOO_FEW = (None, "0.2.0", "0.3.0")
@@ -23,7 +24,9 @@ def findings_of(store: Results) -> list[Finding]:
     """Return a store's one list. That of an earlier release is completed from its tables."""
     if store.attributes.get("gpucsem_version") not in _STORED_TOO_FEW:
         return list(store.findings)
-    return [*store.findings, *_unstored(store)]
+    is_foreign = not {"gpucsem_version", "job"} & store.attributes.keys()
+    extras = dict.fromkeys(foreign_findings(store) if is_foreign else ())
+    return [*store.findings, *extras, *_unstored(store)]
 
 
 def _unstored(store: Results) -> Iterator[Finding]:

@@ -1,6 +1,7 @@
 """Read the receivers under a tow as one line, and what its fields can be compared with."""
 
-from collections.abc import Mapping, Sequence
+import logging
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -27,16 +28,22 @@ from gpucsem.plot.binning import OFFSET_STEP, OFFSETS, Profiles, at_even_offsets
 from gpucsem.store.results import read_arrays
 from gpucsem.store.water import read_water
 
+log = logging.getLogger(__name__)
+
 MEDIAN, MODEL = "median", "model"
 """The references that are no receiver."""
 
 _ON_LINE, _BEYOND_TOW = 600.0, 8000.0  # m beside a tow, and from its nearest source
 _RECEIVERS_AT_ONCE = 16
+_OTHER_WATER, _SAME_LAYER = 1.5, 0.15  # a factor, and a share: both judgements
 _TELLING_OFFSET = 4.0  # skin depths in 1 S/m
 
 
 class LayeredModel(Section):
-    """A seabed to compare with: horizontal conductivities in S/m and thicknesses in m."""
+    """A seabed to compare with: horizontal conductivities in S/m and thicknesses in m.
+
+    `anisotropy` is √(σh/σv), the square root of horizontal over vertical conductivity.
+    """
 
     conductivities: list[Positive] = Field(min_length=1, max_length=200)
     thicknesses: list[Positive] = Field(default=[])
@@ -51,6 +58,19 @@ class LayeredModel(Section):
         return self
 
 
+def model_doubts(layers: LayeredModel, water: float, depth: float) -> Iterator[str]:
+    """Yield what speaks against a model of a survey whose sea has this S/m and depth in m."""
+    stated = layers.water_conductivity
+    if stated and abs(np.log(stated / water)) > np.log(_OTHER_WATER):
+        yield (
+            f"The model gives the water {stated:g} S/m, and the survey {water:.3g}. Are its values "
+            "resistivities? Give conductivities in S/m, which are 1 over those."
+        )
+    top = np.array([layers.conductivities[0] / water, [*layers.thicknesses, 0][0] / depth])
+    if (np.abs(top - 1) < _SAME_LAYER).all():
+        yield "The model's first layer is like the sea. Its layers begin at the seabed."
+
+
 def reference_earth(
     results: xr.DataTree, tows: Mapping[str, xr.Dataset], model: Any = None
 ) -> Earth | None:
@@ -61,6 +81,8 @@ def reference_earth(
         background = fitted_background(tows, table, water, 1.0)
         return background.layered if background.is_fitted else None
     layers = load(LayeredModel, model)
+    for text in model_doubts(layers, water.at(water_depth(table)), water_depth(table)):
+        log.warning("%s", text)
     seabed = Seabed(tuple(layers.conductivities), tuple(layers.thicknesses), layers.anisotropy)
     return Earth(
         seabed, layers.water_conductivity or water, layers.water_depth or water_depth(table)

@@ -36,6 +36,7 @@ _LONGEST_STEP = 2.5  # usual steps, beyond which there is a gap
 _RAIL_BAND, _ON_RAIL, _FEWEST_ON_RAIL = 16, 0.75, 8
 _RAIL_NOISE, _RAIL_RIPPLE = 10.0, 2e-4  # times the peaks' jitter, and of the rail
 _TOUCHING = 0.03  # of the rail
+_WORD_BITS = (8, 16, 24, 32)
 _SHORTEST_RAIL = 20.0  # m; an antenna at rest has steady peaks too
 _SOFT_KNEE = 0.35  # periods above 0.9 of the rail over those above 0.5: 0.17 if hard, 0.7 for tanh
 
@@ -276,6 +277,9 @@ def saturation_finding(one: Saturation, receiver: str, tow: str, track: Track) -
         "stacks": f"{one.channel} levels off at {one.level:.2g} {unit}, as if saturated",
         "partner": f"{one.kind} may saturate as the other field does, at {one.level:.2g} {unit}",
     }[one.sign]
+    bits = [n for n in _WORD_BITS if abs(abs(one.level) / 2 ** (n - 1) - 1) < _TOUCHING]
+    if bits and one.sign in ("rail", "soft"):
+        text += f", the full scale of {bits[0]} bits, where numbers clip or wrap round"
     text += f". Its {one.kind} is flagged {reach}, and for {RECOVERY:.0f} s after."
     half = float(np.nanmax(track.duration)) / 2
     span = (round(one.start - half, 3), round(one.stop + half + RECOVERY, 3))

@@ -24,6 +24,7 @@ NUMBERS = {
     *(f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)),
     *("float32", "float64", "complex64", "complex128"),
 }
+_MOST_AT_ONCE = 2**29
 _NAMED_NUMBERS = ("NaN", "Infinity", "-Infinity")
 _TAILS = [[*first, *last] for first in ([], ["blosc"], ["zstd"]) for last in ([], ["crc32c"])]
 
@@ -112,6 +113,8 @@ class StoredArray:
     def read(self, rows: Sequence[int] | None = None, spans: Sequence[slice] = ()) -> np.ndarray:
         """Return the array, or some rows and spans of the next axes. No file is read twice."""
         try:
+            if rows is None and not spans and math.prod(self.shape) > _MOST_AT_ONCE:
+                raise InputError(f"{self.node} has over {_MOST_AT_ONCE:,} values. Check its shape.")
             found = self._read_directly(rows, spans)
             if found is None:
                 array = nodes.open_array(self.node, self.metadata)
@@ -172,10 +175,10 @@ class StoredArray:
                 for piece, count in zip(pieces, per_file, strict=True):
                     number = number * count + piece.chunk % count
                 if (data := chunks[number]) is not None:
-                    plain = decompress(data, codecs)
-                    flat = (
-                        VLenUTF8().decode(plain) if dtype.hasobject else np.frombuffer(plain, dtype)
-                    )
+                    if dtype.hasobject:
+                        flat = VLenUTF8().decode(decompress(data, codecs))
+                    else:  # into memory of the stated size, whatever the chunk's own header claims
+                        flat = decompress(data, codecs, np.empty(math.prod(chunk), dtype))
                     values = flat.reshape(chunk)[tuple(piece.source for piece in pieces)]
                 elif dtype.kind in "OU" or (values := self._fill()) is None:
                     return False

@@ -17,6 +17,7 @@ from gpucsem.errors import InputError
 from gpucsem.geodesy import crs_name, projected_crs
 from gpucsem.location import Location, PathOrUrl
 from gpucsem.screening import Screening
+from gpucsem.screening.accounts import Account
 from gpucsem.screening.fixes import OPTIONAL
 from gpucsem.screening.layout import screen_places
 from gpucsem.store import survey
@@ -135,6 +136,7 @@ class SurveyBuilder:
             own_times = "amplitude_time" in navigation
             groups.append(["amplitude_time" if own_times else "time", "amplitude"])
         columns = {k: v for keys in groups for k, v in _columns(navigation, keys, name).items()}
+        Account("navigation's arrays", columns).tell(f"Tow {name}", navigation)
         clock = {"sample_rate": sample_rate, "start_time": start_time}
         with self._adding("tow", name):
             recorded = None if current is None else (_parts(current), clock)
@@ -221,8 +223,10 @@ def building(
     with open_output(url) as output:
         # Arrays have no fingerprint, so what an earlier attempt left is never reused.
         output.start("survey", uuid.uuid4().hex, overwrite or not output.earlier)
-        yield SurveyBuilder(output.build)
-        findings = _screened(survey.Survey(output.build, attributes)).findings
+        heard = Screening()
+        with heard.listening():
+            yield SurveyBuilder(output.build)
+        findings = heard.findings + _screened(survey.Survey(output.build, attributes)).findings
         output.commit("survey", attributes | {"findings": to_attribute(findings)})
 
 

@@ -3,7 +3,7 @@
 import base64
 import re
 import struct
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -110,9 +110,9 @@ def read_column(array: StoredArray, known: Units, label: str) -> np.ndarray:
     return -values if is_up and array.node.name == "depth" else values
 
 
-def read_times(array: StoredArray, label: str) -> np.ndarray:
+def read_times(array: StoredArray, label: str, rows: Sequence[int] | None = None) -> np.ndarray:
     """Return Unix seconds, from those, from datetime64, or from CF's "seconds since" a date."""
-    stored = array.read()
+    stored = array.read(rows)
     units = str(array.attributes.get("units", ""))
     if stored.dtype.kind == "M" and stored.ndim == 1:
         return from_datetime64(stored)

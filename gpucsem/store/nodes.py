@@ -20,6 +20,7 @@ FORMAT_VERSION = 1
 UNFINISHED = "unfinished"
 """The `gpucsem_format` of a store that is still being written."""
 _METADATA_FILES = {"zarr.json", *zarr_v2.FILES}
+_LONGEST_AXIS, _LONGEST_CHUNK = 2**53, 2**34
 _KNOWN_FIELDS = {  # of Zarr 3.1, and zarr-python's one addition
     *("zarr_format", "node_type", "attributes", "shape", "data_type", "chunk_grid", "fill_value"),
     *("chunk_key_encoding", "codecs", "storage_transformers", "dimension_names"),
@@ -46,6 +47,8 @@ def read_metadata(node: Location) -> dict[str, Any] | None:
         metadata = _with_long_names({"attributes": {}, **json.loads(data)})
     except (ValueError, TypeError, AttributeError, RecursionError):
         raise StorageError(f"{node}/zarr.json is corrupt. Restore it from a copy.") from None
+    if not _is_well_formed(metadata):
+        raise StorageError(f"{node}/zarr.json is corrupt. Restore it from a copy.")
     for key in metadata.keys() - _KNOWN_FIELDS:
         if not (isinstance(metadata[key], dict) and metadata[key].get("must_understand") is False):
             raise InputError(
@@ -73,7 +76,33 @@ def _with_long_names(metadata: dict[str, Any]) -> dict[str, Any]:
 
 def read_node(node: Location) -> dict[str, Any] | None:
     """Do what `read_metadata` does, for input, which may also be in Zarr v2."""
-    return read_metadata(node) or zarr_v2.read_v2_metadata(node)
+    metadata = read_metadata(node) or zarr_v2.read_v2_metadata(node)
+    if metadata and "v2" in metadata and not _is_well_formed(metadata):
+        raise StorageError(f"The metadata of {node} are corrupt. Restore them from a copy.")
+    return metadata
+
+
+def _is_well_formed(metadata: Mapping[str, Any]) -> bool:
+    """Check what readers compute with: the shape, and chunks and shards that tile it."""
+
+    def is_shape(sizes: Any, least: int, most: int) -> bool:
+        is_whole = all(type(size) is int and least <= size <= most for size in sizes)
+        return is_whole and len(sizes) == len(metadata["shape"])
+
+    try:
+        if "shape" not in metadata or metadata["chunk_grid"]["name"] != "regular":
+            return isinstance(metadata["attributes"], dict)
+        in_file = metadata["chunk_grid"]["configuration"]["chunk_shape"]
+        inner = (shards.configuration_of(metadata) or {"chunk_shape": in_file})["chunk_shape"]
+        least = int(all(metadata["shape"]))  # an empty array may have empty chunks
+        return (
+            isinstance(metadata["attributes"], dict)
+            and is_shape(metadata["shape"], 0, _LONGEST_AXIS)
+            and all(is_shape(chunk, least, _LONGEST_CHUNK) for chunk in (in_file, inner))
+            and not any(whole % (part or 1) for whole, part in zip(in_file, inner, strict=True))
+        )
+    except (KeyError, TypeError, IndexError):
+        return False
 
 
 def child_names(root: Location, path: str) -> list[str]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpucsem.backend.kernels import SAMPLE_TYPES
-from gpucsem.errors import InputError, StorageError, read_failure
+from gpucsem.errors import GpucsemError, InputError, StorageError, read_failure
 from gpucsem.location import Location
 from gpucsem.store import nodes, shards
 from gpucsem.store.arrays import NUMBERS, decompress, is_plain, plain_shards
@@ -31,9 +31,9 @@ class SampleReader:
         self.node, self.label = node, label
         try:
             self._describe(metadata or nodes.read_node(node) or {})
-        except InputError:
+        except GpucsemError:
             raise
-        except (ValueError, TypeError, KeyError, IndexError, NotImplementedError) as error:
+        except Exception as error:  # metadata can be wrong in any type, and zarr has more errors
             raise InputError(f"{label}: {node} is not a Zarr array ({error}).") from None
         self.held, self.buffer = -1, np.empty(0, self.dtype)
         self.last, self.waited = -1, False

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, Self, TypeVar
@@ -23,6 +23,7 @@ from gpucsem.screening.track import screen_navigation
 from gpucsem.store import nodes
 from gpucsem.store.arrays import open_stored
 from gpucsem.store.encodings import Packing, read_column, read_times, unit_size
+from gpucsem.store.extras import PACKING, Extras, unread
 from gpucsem.store.samples import SampleReader, SampleWriter
 from gpucsem.store.water import Cast
 from gpucsem.store.zipped import store_root
@@ -37,6 +38,16 @@ _UNITS = {
     **dict.fromkeys(["heading", "dip"], units.DEGREES),
     "amplitude": units.AMPERES,
 }
+_OF_THE_ROOT = (
+    "gpucsem_format",
+    "format_version",
+    "gpucsem_version",
+    "findings",
+    "job",
+    "scenario",
+)
+_PLAIN_UNITS = {"", "1", "count", "counts", "v/m", "vm-1", "a/m", "am-1"}
+"""Of a channel, before or after its `scale`."""
 
 
 class Attributes(BaseModel):
@@ -136,10 +147,6 @@ def _read_metadata(node: Location, label: str) -> dict[str, Any]:
     return metadata
 
 
-def _read_attributes(kind: type[AttributesT], node: Location, label: str) -> AttributesT:
-    return _validate(kind, _read_metadata(node, label)["attributes"], label)
-
-
 @dataclass(frozen=True)
 class Receiver:
     id: str
@@ -148,6 +155,8 @@ class Receiver:
     channels: dict[str, ChannelAttributes]
     n_sample: int
     metadata: dict[str, dict[str, Any]] = field(default_factory=dict)  # of the channels' arrays
+    extras: Extras = field(default_factory=dict)
+    coordinate: str | None = None  # the array that has the samples' times
 
     @property
     def place(self) -> Place:
@@ -175,6 +184,8 @@ class Tow:
     amplitude_log: np.ndarray | None = None
     sifted: SiftedFixes | None = None
     amperes: float = 1.0
+    extras: Extras = field(default_factory=dict)
+    coordinate: str | None = None  # the array that has the times of the current's samples
 
     @property
     def amplitudes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -201,12 +212,16 @@ class Survey:
         self.findings = stored_findings(attributes)
         self.receiver_ids = nodes.member_ids(self.root, "receivers", self.findings)
         self.tow_ids = nodes.member_ids(self.root, "tows", self.findings)
+        self.extras = unread(
+            "attributes", attributes, [*SurveyAttributes.model_fields, *_OF_THE_ROOT]
+        )
         self.identity = digest([dict(attributes), self.receiver_ids, self.tow_ids])
 
     def receiver(self, name: str) -> Receiver:
         node = self.root / "receivers" / name
         label = f"Receiver {name}"
-        attributes = _read_attributes(ReceiverAttributes, node, label)
+        given = _read_metadata(node, label)["attributes"]
+        attributes = _validate(ReceiverAttributes, given, label)
         present = nodes.child_names(self.root, f"receivers/{name}")
         channels, metadata, sizes = {}, {}, []
         for channel in (c for c in COMPONENTS if c in present):
@@ -220,13 +235,20 @@ class Survey:
             sizes.append(SampleReader(node / channel, subject, metadata[channel]).size)
         if not channels:
             raise InputError(f"{label} has none of the channels {', '.join(COMPONENTS)}.")
-        return Receiver(name, node, attributes, channels, max(sizes), metadata)
+        coordinate = _coordinate_of(found, present) or ("time" if "time" in present else None)
+        of_channels = dict.fromkeys(key for own in metadata.values() for key in _unapplied(own))
+        extras = unread("attributes", given, ReceiverAttributes.model_fields)
+        extras |= unread("arrays", (key for key in present if key != coordinate), COMPONENTS)
+        extras |= unread("channels' attributes", of_channels, ChannelAttributes.model_fields)
+        return Receiver(name, node, attributes, channels, max(sizes), metadata, extras, coordinate)
 
     def tow(self, name: str, screening: Screening | None = None) -> Tow:
         """Read a tow, and screen its navigation. Without a `screening` to tell, refusals raise."""
         node, label = self.root / "tows" / name, f"Tow {name}"
-        attributes = _read_attributes(TowAttributes, node, label)
-        current = None
+        given = _read_metadata(node, label)["attributes"]
+        attributes = _validate(TowAttributes, given, label)
+        extras = unread("attributes", given, TowAttributes.model_fields)
+        current = coordinate = None
         waveform = attributes.waveform
         keys = list(NAVIGATION)
         present = nodes.child_names(self.root, f"tows/{name}")
@@ -239,6 +261,9 @@ class Survey:
             waveform = None
             amperes = Packing.of(metadata, subject).factor
             amperes *= unit_size(metadata["attributes"], units.AMPERES, subject)
+            coordinate = _coordinate_of(metadata, set(present) - {"time"})
+            known = [*SeriesAttributes.model_fields, *PACKING, "units", "scale"]
+            extras |= unread("current's attributes", metadata["attributes"], known)
         elif attributes.waveform_start is None:
             raise InputError(f"{label}: a nominal waveform needs the attribute waveform_start.")
         elif "amplitude_time" in present:
@@ -252,7 +277,25 @@ class Survey:
         sifted = screen_navigation(_read_columns(node, keys, label), label, found)
         if screening is None:
             found.conclude()
-        return Tow(name, node, attributes, current, waveform, sifted.fixes, logged, sifted, amperes)
+        of_source = ("current", "amplitude", "amplitude_time", str(coordinate))
+        extras |= unread("arrays", present, [*NAVIGATION, *_OPTIONAL_COLUMNS, *of_source])
+        source = (current, waveform, sifted.fixes, logged, sifted, amperes)
+        return Tow(name, node, attributes, *source, extras, coordinate)
+
+
+def _coordinate_of(series: Mapping[str, Any], present: Collection[str]) -> str | None:
+    """Return the array that is named after a series' axis, if there is one."""
+    axes = series.get("dimension_names") or series["attributes"].get("_ARRAY_DIMENSIONS") or []
+    return next((axis for axis in axes if axis in present and axis not in COMPONENTS), None)
+
+
+def _unapplied(channel: Mapping[str, Any]) -> Iterator[str]:
+    """Yield those attributes of a channel, beyond its own, that do not act on its numbers."""
+    for key, value in channel["attributes"].items():
+        if key == "units" and units.unit_key(str(value)) not in _PLAIN_UNITS:
+            yield f"units ({value!s:.30})"
+        elif key not in (*PACKING, "units"):
+            yield key
 
 
 def _read_columns(node: Location, keys: list[str], label: str) -> dict[str, np.ndarray]:

@@ -29,11 +29,13 @@ from gpucsem.pipeline.process.doubts import (
 from gpucsem.pipeline.process.edits import Labels
 from gpucsem.pipeline.process.instruments import Faults, fault_findings
 from gpucsem.pipeline.process.stacked import Stacked, lift_passage_doubts
+from gpucsem.pipeline.process.step0_checks import TIME_COORDINATE
 from gpucsem.screening import Screening, channels, scatter
 from gpucsem.store.journal import Outcome, pack, unpack
 from gpucsem.store.tows import INSTRUMENTS_CHECKED, StoredTow
 
 _SCREENED, _CHECKED = "Screened", "Checked"
+_LASTING = (channels.CHECK, TIME_COORDINATE)
 
 
 def screened_findings(
@@ -61,9 +63,9 @@ def screened_findings(
     if not (of_stacks and is_changed):
         return stored
 
-    # A change lasts, whatever is muted or excluded of the stacks that showed it.
+    # A change or a gap lasts, whatever is muted or excluded of the stacks that showed it.
     for finding in of_stacks:
-        if finding.check == channels.CHECK and finding.subject in _subjects(stacked):
+        if finding.check in _LASTING and finding.subject in _subjects(stacked):
             screening.add(finding)
 
     # A wrong sample rate was measured in the samples, which no mute changes.
@@ -88,7 +90,7 @@ def screened_findings(
 
 def _is_of_stacks(finding: Finding) -> bool:
     is_wrong_rate = finding.check == "period" and finding.subject.startswith(about_receiver(""))
-    return is_wrong_rate or finding.check in (*PASSAGE_CHECKS, "made_up_samples", channels.CHECK)
+    return is_wrong_rate or finding.check in (*PASSAGE_CHECKS, "made_up_samples", *_LASTING)
 
 
 def _subjects(stacked: Stacked) -> set[str]:

@@ -6,10 +6,12 @@ import numpy as np
 
 from gpucsem.config import ScreeningSettings, Settings
 from gpucsem.conventions import COMPONENTS
+from gpucsem.data.findings import INPUT, WARNING, Finding, about_receiver, about_tow
 from gpucsem.data.track import Place
 from gpucsem.errors import InputError
 from gpucsem.execution.runner import UNREADABLE, cause_of
-from gpucsem.location import concurrently
+from gpucsem.flags import DataFlag
+from gpucsem.location import Location, concurrently
 from gpucsem.pipeline.decisions import without
 from gpucsem.pipeline.process.edits import Edits, Labels
 from gpucsem.pipeline.process.step1_source import TowPlan, plan_tow
@@ -23,11 +25,15 @@ from gpucsem.screening.clocks import screen_clock_checks
 from gpucsem.screening.fixes import SiftedFixes
 from gpucsem.screening.layout import screen_places
 from gpucsem.screening.recordings import screen_overlap, screen_response
-from gpucsem.store.survey import Receiver, Survey, Tow
+from gpucsem.store.arrays import open_stored
+from gpucsem.store.coordinates import departures
+from gpucsem.store.extras import extra_findings
+from gpucsem.store.survey import Receiver, SeriesAttributes, Survey, Tow
 from gpucsem.store.water import read_water
-from gpucsem.timescale import to_continuous
+from gpucsem.timescale import iso_time, to_continuous, unix_seconds
 
 _CURRENT_PROBES = (0.25, 0.5, 0.75)  # of the way through a tow
+TIME_COORDINATE = "time_coordinate"
 
 
 def screening_for(survey: Survey, settings: Settings, quiet: bool = False) -> Screening:
@@ -35,7 +41,7 @@ def screening_for(survey: Survey, settings: Settings, quiet: bool = False) -> Sc
     screening = Screening(
         [*(survey.attributes.screening_skip or ()), *settings.screening.skip], quiet
     )
-    screening.keep(finding for finding in survey.findings if finding.check == "input")
+    screening.keep(finding for finding in survey.findings if finding.check == INPUT)
     return screening
 
 
@@ -77,6 +83,7 @@ class CheckedSurvey:
         self.uncovered: list[str] = []
         for receiver in readable:
             self._check_receiver(receiver)
+        self._account(survey)
         self.edits = Edits()
         if settings.edits and len(self.plans) == len(names):
             with screening.attempt():  # now, and not after hours of stacking
@@ -84,6 +91,32 @@ class CheckedSurvey:
                 edits = Edits(settings.edits, self.ids, names, frequency, settings.input)
                 edits.require_matches(self._labels())
                 self.edits = edits
+
+    def _account(self, survey: Survey) -> None:
+        """Tell of what the store holds beside the items that are read."""
+        receivers, tows = self.receivers.values(), [plan.tow for plan in self.plans]
+        findings = [
+            *extra_findings("The survey", {"": survey.extras}),
+            *extra_findings("Receiver", {receiver.id: receiver.extras for receiver in receivers}),
+            *extra_findings("Tow", {tow.id: tow.extras for tow in tows}),
+        ]
+        timed: list[tuple[str, Location, SeriesAttributes]] = [
+            (about_receiver(r.id), r.node / r.coordinate, r.attributes)
+            for r in receivers
+            if r.coordinate
+        ]
+        timed += [
+            (about_tow(tow.id), tow.node / tow.coordinate, tow.current)
+            for tow in tows
+            if tow.coordinate and tow.current
+        ]
+        stack_seconds = max((plan.size * plan.step for plan in self.plans), default=0.0)
+        for found in concurrently(
+            lambda own: list(_of_coordinate(stack_seconds, *own)), timed, survey.root
+        ):
+            findings += found
+        for finding in findings:
+            self.screening.add(finding)
 
     def _labels(self) -> Iterator[Labels]:
         nowhere = Place(np.nan, np.nan, np.nan)
@@ -136,6 +169,41 @@ class CheckedSurvey:
                     described.response.frequency, frequency, where, self.screening
                 )
                 self.uncovered += [text] if text else []
+
+
+def _of_coordinate(
+    stack_seconds: float, subject: str, node: Location, series: SeriesAttributes
+) -> Iterator[Finding]:
+    """Yield what a recording's coordinate of time says against its start and its rate."""
+    start, rate, name = unix_seconds(series.start_time), series.sample_rate, node.name
+    try:
+        found = departures(open_stored(node), start, rate, f"its coordinate {name}")
+    except UNREADABLE as error:
+        text = f"{cause_of(error)} So it is not checked for gaps."
+        yield Finding(WARNING, TIME_COORDINATE, subject, text)
+        return
+    if found.gap:
+        sample, seconds = found.gap
+        time = start + sample / rate
+        text = (
+            f"its coordinate {name} shows a {'gap' if seconds > 0 else 'step back'} of "
+            f"{abs(seconds):.6g} s at {iso_time(time)}, but samples must be evenly spaced. All "
+            "later data are flagged. Store it on even times, with NaN in its gaps."
+        )
+        span = (round(time - stack_seconds, 3), np.inf)
+        yield Finding(WARNING, TIME_COORDINATE, subject, text, DataFlag.DOUBTFUL_TIMING, span=span)
+    if found.start:
+        text = (
+            f"its coordinate {name} begins at {iso_time(found.start)}, and its start_time, which "
+            f"is used, is {iso_time(start)}. Correct the one that is wrong."
+        )
+        yield Finding(WARNING, TIME_COORDINATE, subject, text)
+    if found.rate:
+        text = (
+            f"its coordinate {name} gives {found.rate:.9g} Hz, and its sample_rate, which is used, "
+            f"is {rate:.9g} Hz. Correct the one that is wrong."
+        )
+        yield Finding(WARNING, TIME_COORDINATE, subject, text)
 
 
 def check_current(tow: Tow, screening: Screening) -> None:

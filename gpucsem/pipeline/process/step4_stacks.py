@@ -20,7 +20,7 @@ from gpucsem.pipeline.process.doubts import Diagnosis, Symptoms, from_numbers, r
 from gpucsem.pipeline.process.instruments import Faults, fault_findings
 from gpucsem.pipeline.process.passages import stack_together
 from gpucsem.pipeline.process.stacker import CHAINED_TOWS, DROPPED_AS, MEASURED, Report, Stacker
-from gpucsem.pipeline.process.step0_checks import CheckedSurvey, screening_for
+from gpucsem.pipeline.process.step0_checks import TIME_COORDINATE, CheckedSurvey, screening_for
 from gpucsem.pipeline.process.step1_source import Source, TowPlan, report_silent
 from gpucsem.pipeline.process.step2_recording import OpenReceiver, period_near, receiver_timing
 from gpucsem.screening import Screening, period
@@ -102,6 +102,7 @@ class StackingStage(CheckedSurvey):
         }
         diagnose(self, symptoms, faults, dead, self.of_stacks)
         doubts = [finding for finding in self.of_stacks.findings if finding.flag]
+        doubts += [f for f in self.screening.findings if f.flag and f.check == TIME_COORDINATE]
         # The check `seabed` has told of these.
         doubts += [
             Finding(WARNING, "seabed", about_receiver(name), "", DataFlag.DOUBTFUL_NAVIGATION)
