@@ -37,6 +37,7 @@ T = TypeVar("T")
 
 RETRY_DELAYS = (0.1, 0.3, 1.0, 3.0, 10.0)
 _REQUESTS = 32
+_SERVED, _FORBIDDEN = 200, 403
 _PATTERN = re.compile(r"[\[*?]")
 _ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -60,6 +61,9 @@ def redact(text: str) -> str:
 
 def _options(protocol: str) -> dict[str, Any]:
     """Tune a file system for many small objects that other processes write too."""
+    if protocol in ("http", "https"):  # aiohttp heeds http_proxy and no_proxy only if asked to
+        configured = fsspec.config.conf.get(protocol, {}).get("client_kwargs", {})
+        return {"client_kwargs": {"trust_env": True, **configured}}
     if protocol in ("gs", "gcs"):
         return {"use_listings_cache": False}
     if protocol not in ("s3", "s3a"):
@@ -106,6 +110,8 @@ class Location:
     _name: str
     _secrets: Sequence[str] = ()
     _folders: Sequence[str] | None = None
+    _archive: "Location | None" = None
+    _landmarks: Sequence["Location"] = ()
 
     def __init__(self, url: PathOrUrl) -> None:
         if isinstance(url, Location):
@@ -157,8 +163,33 @@ class Location:
     def on(self, fs: Any, path: str) -> "Location":
         """Return a place in another file system, such as this archive's, under the same name."""
         other = Location(self)
-        other.fs, other.path = fs, path
+        other.fs, other.path, other._archive = fs, path, self
         return other
+
+    def known_by(self, names: Sequence[str]) -> "Location":
+        """Return a copy of a store's root, in which one of these files shows that it may be read.
+
+        A web server that does not list its files answers 403 for an absent one too.
+        """
+        other = Location(self)
+        if self.is_http and not self._landmarks:
+            other._landmarks = [self / name for name in names]
+        return other
+
+    def _hides_absence(self) -> bool:
+        """Tell whether the server serves this store now, and forbids a name that no file has."""
+
+        def status(file: "Location") -> int | None:
+            try:
+                file.fs.cat_file(file.path, start=0, end=1)
+            except Exception as error:
+                return getattr(error, "status", None)
+            return _SERVED
+
+        return any(
+            status(file) == _SERVED and status(file.sibling(uuid.uuid4().hex)) == _FORBIDDEN
+            for file in self._landmarks
+        )
 
     @property
     def is_local(self) -> bool:
@@ -171,6 +202,8 @@ class Location:
     @property
     def is_shareable(self) -> bool:
         """Whether a new process can open it: its file system is one that fsspec ships or knows."""
+        if self._archive:
+            return self._archive.is_shareable
         package = type(self.fs).__module__.partition(".")[0]
         known = {entry["class"].partition(".")[0] for entry in known_implementations.values()}
         return package in known and not self.is_private
@@ -405,6 +438,8 @@ class Location:
             except Exception as error:  # each file system has its own family of errors
                 if absent_ok and isinstance(error, _ABSENT):
                     return None
+                if getattr(error, "status", None) == _FORBIDDEN and self._hides_absence():
+                    return None
                 delay = next(delays, None)
                 if _is_lasting(error) or delay is None:
                     raise self._failure(verb, error) from None
@@ -463,7 +498,7 @@ def _is_lasting(error: Exception) -> bool:
         or _is_full(error)
         or bool(re.search("Credential|Validation", type(error).__name__))
         or str(error).startswith("Forbidden")  # gcsfs raises a plain OSError for a 403
-        or getattr(error, "status", None) in (401, 403)  # aiohttp's
+        or getattr(error, "status", None) in (401, _FORBIDDEN, 407)  # aiohttp's
     )
 
 

@@ -48,23 +48,33 @@ class _Worker:
 
     def start(self) -> None:
         command = [sys.executable, "-P", "-m", "gpucsem.execution.worker"]
-        pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-        self.process = subprocess.Popen(command, env=self.environment, **pipes)
+        # Answers have a pipe of their own, as a site's Python may print while it starts.
+        ours, theirs = os.pipe()
+        self.answers = os.fdopen(ours, "rb")
+        try:
+            self.process = subprocess.Popen(
+                [*command, str(theirs)],
+                env=self.environment,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                pass_fds=[theirs],
+            )
+        finally:
+            os.close(theirs)
         self.task: bytes | None = None
 
     def ask(self, task: bytes, units: Sequence[Unit]) -> Any:
         """Return the worker's answer. It is sent each stage's task only once."""
         assert self.process.stdin
-        assert self.process.stdout
         is_new, self.task = task is not self.task, task
         pickle.dump((task if is_new else None, units, fsspec.config.conf), self.process.stdin)
         self.process.stdin.flush()
-        return pickle.load(self.process.stdout)
+        return pickle.load(self.answers)
 
     def stop(self) -> None:
         self.process.kill()  # outputs are safe against that at any moment
         self.process.wait()
-        for pipe in (self.process.stdin, self.process.stdout):
+        for pipe in (self.process.stdin, self.answers):
             with suppress(OSError, ValueError):
                 pipe.close()  # type: ignore[union-attr]
 

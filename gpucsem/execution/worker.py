@@ -26,8 +26,8 @@ def _listen(requests: "queue.SimpleQueue[Any]") -> None:
 
 def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the command's to handle
-    answers = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # so that nothing that a library prints gets among the answers
+    answers = os.fdopen(int(sys.argv[1]), "wb")
+    os.set_inheritable(answers.fileno(), False)  # or a child would hide this process's death
     requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(requests,), daemon=True).start()
     while True:

@@ -68,7 +68,7 @@ def write_survey(
         info="\n".join([WRITTEN_BY, f"CRS: {about.crs or 'not stated'}", *about.notes]),
     )
     survey.standard_deviation = deviation
-    with tempfile.TemporaryDirectory(prefix=".", dir=path.parent) as folder:
+    with tempfile.TemporaryDirectory() as folder:  # HDF5 locks it, and the output's disk may not
         file = Path(folder, f"survey{suffix}")  # emg3d chooses the format by the name
         emg3d.save(str(file), written_by=WRITTEN_BY, survey=survey, verb=0)
         _sign(file)

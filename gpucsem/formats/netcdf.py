@@ -45,7 +45,8 @@ def write_netcdf(
 ) -> None:
     """`frequency` (sorted) and `components` cover those of all gathers."""
     text = h5py.string_dtype()
-    with h5netcdf.File(path, "w") as file:
+    # Through a stream, as HDF5 would lock a path, which some file systems cannot.
+    with path.open("w+b") as stream, h5netcdf.File(stream, "w") as file:
         file.attrs.update(_attributes(about))  # first, where a later export finds the signature
         sizes = {"frequency": len(frequency), "component": len(components)}
         file.dimensions = {"record": None, **sizes}
@@ -131,4 +132,4 @@ def write_reflection_netcdf(path: Path, reflection: "xr.Dataset", about: Provena
         variable.attrs = {k: v for k, v in variable.attrs.items() if k not in _OF_ZARR}
     kept = {key: value for key, value in table.attrs.items() if key != "warnings"}
     table.attrs = _attributes(about) | kept
-    table.to_netcdf(path, engine="h5netcdf")
+    path.write_bytes(table.to_netcdf(engine="h5netcdf"))

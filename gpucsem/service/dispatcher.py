@@ -33,6 +33,12 @@ def try_lock(path: Path) -> IO[bytes] | None:
     except BlockingIOError:
         file.close()
         return None
+    except OSError as error:
+        file.close()
+        raise StorageError(
+            f"{path.parent} is on a file system without locks ({error.strerror}), which the "
+            "service's queue needs. Put --state on a local disk."
+        ) from None
     return file
 
 

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import h5py
 import numba
 import pytest
 
@@ -147,3 +148,22 @@ def test_a_large_stage_logs_a_line_for_each_tenth(caplog):
         for done in range(1, 1001):
             report_progress("Stacked", "A", done, 1000)
     assert caplog.messages == [f"Stacked A ({n} of 1000)" for n in range(100, 1001, 100)]
+
+
+def test_a_report_from_a_notebook_of_another_environment(pristine_survey, tmp_path):
+    command = [sys.executable, "-m", "gpucsem", "report", pristine_survey, tmp_path / "page.html"]
+    subprocess.run(command, env=os.environ | {"MPLBACKEND": "inline of another"}, check=True)
+    assert "</html>" in (tmp_path / "page.html").read_text()
+
+
+def test_an_export_locks_no_file(wide_results, tmp_path, monkeypatch):
+    opened, File = [], h5py.File
+
+    class Watched(File):
+        def __init__(self, name, *arguments, **options):
+            opened.append(name)
+            super().__init__(name, *arguments, **options)
+
+    monkeypatch.setattr(h5py, "File", Watched)
+    gpucsem.export("netcdf", wide_results, tmp_path / "all.nc")
+    assert hasattr(opened[0], "write")  # HDF5 locks only the files that it opens by name

@@ -7,6 +7,7 @@ import psutil
 import pytest
 
 import gpucsem
+from gpucsem.config import load_settings
 from gpucsem.errors import SettingsError
 from gpucsem.execution import cluster, runner
 from gpucsem.execution.processes import device_environment
@@ -24,6 +25,14 @@ def test_a_script_without_a_main_guard_gets_the_same_bytes(pristine_survey, tmp_
     gpucsem.process(pristine_survey, tmp_path / "alone", {"run.threads": 1})
     found, expected = contents(tmp_path / "r"), contents(tmp_path / "alone")
     assert [name for name in found | expected if found.get(name) != expected.get(name)] == []
+
+
+def test_workers_answer_though_python_prints_as_it_starts(tmp_path, monkeypatch):
+    (tmp_path / "sitecustomize.py").write_text("print('Welcome', flush=True)")
+    monkeypatch.syspath_prepend(tmp_path)
+    workers = runner.Runner(load_settings({"run.processes": 2}))
+    with workers.started(None):
+        assert list(workers.map(abs, [-1, -2])) == [1, 2]
 
 
 def test_a_killed_worker_is_replaced_and_a_killed_command_resumes(

@@ -1,18 +1,24 @@
 """Stores behind a plain web server, and the ways of other file systems."""
 
+import os
 import shutil
+import socket
 import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
+from urllib.parse import urlsplit
 
 import pytest
+import zarr
 from numpy.testing import assert_array_equal
 
 import gpucsem
 from gpucsem import location
 from gpucsem.errors import InputError, UnreachableError
 from gpucsem.location import Location
+from gpucsem.store.nodes import read_node
+from gpucsem.store.zipped import store_root
 from tests.rig.processes import QUICK
 
 QUERY = "?signature=dummy"
@@ -32,8 +38,9 @@ class Signed(SimpleHTTPRequestHandler):
 
 
 @pytest.fixture
-def url_of(tmp_path):
-    with ThreadingHTTPServer(("127.0.0.1", 0), partial(Signed, directory=tmp_path)) as server:
+def url_of(request, tmp_path):
+    handler = partial(getattr(request, "param", Signed), directory=tmp_path)
+    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         server.socket.listen(128)
         threading.Thread(target=server.serve_forever, args=[0.05], daemon=True).start()
         yield lambda name: f"http://127.0.0.1:{server.server_port}/{name}{QUERY}"
@@ -66,6 +73,38 @@ def test_results_open_over_http_and_under_a_name_like_it(
     assert_array_equal(gpucsem.open_results(url_of("http-results"))["tows/L2/field"], expected)
     (tmp_path / "http-results/tows/L3").rename(tmp_path / "http-results/tows/L4")
     assert list(gpucsem.open_results("http-results")["tows"]) == ["L1", "L2", "L4"]
+
+
+class Secretive(SimpleHTTPRequestHandler):
+    """Answers 403 for what is absent, and as a proxy serves its own files for any host."""
+
+    def send_head(self):
+        self.path = urlsplit(self.path).path
+        is_there = os.path.isfile(self.translate_path(self.path))
+        return super().send_head() if is_there else self.send_error(403)
+
+    log_message = Signed.log_message
+
+
+@pytest.mark.parametrize("url_of", [Secretive], indirect=True)
+def test_403_means_absent_only_while_the_store_is_served(url_of, tmp_path):
+    zarr.create_group(tmp_path / "v2", zarr_format=2, attributes={"name": "old"})
+    root = store_root(url_of("v2"))
+    assert read_node(root)["attributes"] == {"name": "old"}
+    shutil.rmtree(tmp_path / "v2")  # as when a signed link has expired
+    with pytest.raises(UnreachableError, match="403"):
+        read_node(root)
+
+
+@pytest.mark.parametrize("url_of", [Secretive], indirect=True)
+def test_a_proxy_is_used(url_of, tmp_path, monkeypatch):
+    (tmp_path / "file").write_bytes(b"through")
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        for name, value in (("http_proxy", url_of("").removesuffix(QUERY)), ("no_proxy", "")):
+            monkeypatch.setenv(name, value)
+            monkeypatch.setenv(name.upper(), value)
+        assert Location(f"http://127.0.0.1:{closed.getsockname()[1]}/file").read() == b"through"
 
 
 def on(**methods):
