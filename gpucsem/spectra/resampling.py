@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 _DEGREE, _CHECK_DEGREE = 3, 5
-_LARGEST_BIAS = 0.005
+_LARGEST_BIAS = 0.005  # of the value
+_CHANCE = 4.0  # standard errors, up to which noise may part the cubic from the quintic
 _LONGEST_GAP = 2.5  # typical steps between stacks
 
 
@@ -46,18 +47,22 @@ def _value_at_zero(x: np.ndarray, degree: int) -> np.ndarray:
 
 def combine(
     members: Bin, field: np.ndarray, sigma: np.ndarray, correlation: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the value and its error from the bin's rows (n, columns) of `field` and `sigma`.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the value, its noise and its bias from the bin's rows (n, columns) of the data.
 
-    `correlation` (n, n, columns or 1) is that of their noise. The value is NaN where the quintic
-    shows that the field bends too sharply for a cubic, as it does near the antenna.
+    `correlation` (n, n, columns or 1) is that of their noise. The bias is how far the quintic lies
+    from the cubic, beyond what noise explains.
     """
 
     def error(weights: np.ndarray) -> np.ndarray:
         weighted = weights[:, None] * sigma
         return np.sqrt(np.abs((weighted[:, None] * correlation * weighted).sum(axis=(0, 1))))
 
-    value = members.weights @ field
     difference = members.weights - members.check
-    allowed = _LARGEST_BIAS * np.abs(value) + 4 * np.nan_to_num(error(difference))
-    return np.where(np.abs(difference @ field) <= allowed, value, np.nan), error(members.weights)
+    bias = np.abs(difference @ field) - _CHANCE * np.nan_to_num(error(difference))
+    return members.weights @ field, error(members.weights), np.maximum(bias, 0.0)
+
+
+def is_smooth(value: np.ndarray, bias: np.ndarray) -> np.ndarray:
+    """Tell where a cubic follows the field. Near the antenna, that bends too sharply."""
+    return bias <= _LARGEST_BIAS * np.abs(value)

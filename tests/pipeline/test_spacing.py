@@ -28,6 +28,23 @@ def test_a_cubic_and_a_systematic_error_pass_unchanged():
     assert_allclose(new.error, 0.3)
 
 
+def test_a_rough_crossline_field_is_kept_with_its_roughness_in_its_error():
+    swing = np.radians(np.random.default_rng(0).normal(0, 1, len(ALONG)))
+    fields = np.stack([np.cos(swing), np.sin(swing)], axis=-1)[:, None]
+    data = gather(fields, track(ALONG), ["Ex", "Ey"])
+    data.sigma[:] = 1e-6
+    new = resampled(replace(data, error=np.zeros(data.field.shape)))
+    assert np.isfinite(new.field).all()
+    assert (new.error[..., 0] < 2e-4).all()
+    assert 1e-3 < new.error[..., 1].mean() < 1e-2
+
+
+def test_a_crossline_field_goes_where_the_inline_one_bends_too_sharply():
+    spike = np.where(ALONG == 2000, 2.0, 1.0)[:, None, None]
+    new = resampled(gather(spike * [1.0, 0.1], track(ALONG), ["Ex", "Ey"]))
+    assert np.isnan(new.field).all(axis=(1, 2)).tolist() == [False, False, True, False, False]
+
+
 def test_a_flag_goes_to_the_value_that_its_stack_enters():
     data = gather(1.0, track(ALONG))
     data.flags[ALONG == 2050, :, 1] = DataFlag.DOUBTFUL_SIGNAL
