@@ -82,6 +82,13 @@ def _for_pyproj(values: np.ndarray) -> Any:
     return values if values.size > 1 else values.tolist()  # it takes an array of one for a number
 
 
+def unproject(easting: float, northing: float, crs: str | int) -> tuple[float, float]:
+    """Return a place's longitude and latitude in WGS 84."""
+    transformer = pyproj.Transformer.from_crs(projected_crs(crs), WGS84, always_xy=True)
+    longitude, latitude = transformer.transform(easting, northing)
+    return float(longitude), float(latitude)
+
+
 def latitude_at(easting: float, northing: float, crs: str | int) -> float:
     return float(pyproj.Proj(projected_crs(crs))(easting, northing, inverse=True)[1])
 

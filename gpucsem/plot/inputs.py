@@ -1,6 +1,5 @@
 """Open what a figure is asked to draw, and choose among its tows, receivers and frequencies."""
 
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,8 +9,8 @@ import xarray as xr
 from gpucsem.data.labels import named_frequencies
 from gpucsem.data.track import Place
 from gpucsem.errors import InputError
-from gpucsem.location import Location
 from gpucsem.store import nodes
+from gpucsem.store.lineage import source_survey
 from gpucsem.store.results import Results
 from gpucsem.store.survey import Survey
 from gpucsem.store.trees import STORE
@@ -37,30 +36,11 @@ def survey_of(source: Any) -> Survey:
     if not isinstance(source, xr.Dataset) and is_survey(source):
         return Survey(source)
     tree = opened(source)
-    first = re.fullmatch(r"gpucsem \S+ process (.+)", (tree.attrs.get("history") or [""])[0])
-    if not first:
-        raise InputError("These results were not made from recordings. Give a survey's path.")
-    # The path as it was typed still leads there if the survey was moved with the results.
-    recorded = tree.attrs.get("survey") or {}
-    paths = [str(recorded.get("path", first[1])), first[1]]
-    there = [path for path in paths if Location(path).exists()]
-    for survey in map(Survey, there):
-        if survey.identity == recorded["identity"] if recorded else _has_receivers_of(survey, tree):
-            return survey
-    problem = "is now another survey" if there else "is not there"
-    raise InputError(f"These results come from {paths[0]}, which {problem}. Give its path.")
-
-
-def _has_receivers_of(survey: Survey, tree: xr.DataTree) -> bool:
-    """Tell whether a survey may be that of results from before 0.4, which did not identify it."""
     table = tree["receivers"].to_dataset()
     prefix = "given_" if "given_easting" in table else ""
-    places = np.column_stack([table[prefix + key] for key in Place._fields])
-    return survey.attributes.name == tree.attrs.get("name") and all(
-        name in survey.receiver_ids and survey.receiver(name).place == tuple(place)
-        for name, place in zip(table["receiver"].values.tolist(), places, strict=True)
-        if np.isfinite(place).all()
-    )
+    places = np.column_stack([table[prefix + key] for key in Place._fields]).tolist()
+    ids = table["receiver"].values.tolist()
+    return source_survey(tree.attrs, {n: Place(*p) for n, p in zip(ids, places, strict=True)})
 
 
 def chosen(wanted: str | None, known: Sequence[str], kind: str) -> str:
