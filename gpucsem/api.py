@@ -5,6 +5,7 @@ docs/api.md says what all of them take, and what their examples assume.
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from os import PathLike
@@ -755,10 +756,11 @@ def export(
 
     Parameters
     ----------
-    kind : "mare2dem", "csemx", "emg3d", "netcdf" or "csv"
-        The format.
+    kind : str
+        For the responses, "mare2dem", "csemx", "emg3d", "netcdf" or "csv". For a model's tables,
+        "receivers", "seabed" or "water". For the recordings, "mth5".
     results : path, URL or tree
-        Oriented results. Only "netcdf" and "csv" take those of `mdd`.
+        Oriented results. Of `mdd`'s, "netcdf" and "csv" write the reflection response.
     out : path or URL
         The file to write, or for "csemx" a folder or a ".zip".
     settings : TOML file or mapping, optional
@@ -775,13 +777,15 @@ def export(
     -------
     xarray.Dataset
         `count`: how many data were "kept", and how many left out for each other `outcome`.
+        A table counts its rows, and "mth5" its receivers. The attribute `summary` has the totals,
+        and with `spacing` says which counts are from before the resampling.
 
     Raises
     ------
     gpucsem.errors.InputError
         If an option is wrong, no data are left, or `out` is another program's file.
     gpucsem.errors.BackendError
-        If "emg3d" is asked for, and is not installed.
+        If "emg3d" or "mth5" is asked for, and is not installed.
 
     Examples
     --------
@@ -794,11 +798,14 @@ def export(
     from gpucsem.config import load
     from gpucsem.pipeline.export import ExportSettings, run_export
 
+    if options.get("survey") is not None:
+        options["survey"] = os.fspath(options["survey"])
     checked = load(ExportSettings, load(ExportSettings, settings).model_dump() | options)
     with as_subset(results, out) as (store, subset):
-        counts = run_export(kind, store, out, checked, crs, overwrite, subset)
+        exported = run_export(kind, store, out, checked, crs, overwrite, subset)
+    counts = exported.outcomes
     table = xr.Dataset({"count": ("outcome", list(counts.values()))}, {"outcome": list(counts)})
-    return described(table)
+    return described(table.assign_attrs(summary=exported.summary))
 
 
 def write_report(

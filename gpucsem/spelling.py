@@ -51,5 +51,5 @@ def _slips(first: str, second: str) -> int:
 
 def counted(number: int, noun: str) -> str:
     """Return "1 receiver", or "1,200 receivers"."""
-    plural = {"datum": "data", "fix": "fixes"}.get(noun, f"{noun}s")
+    plural = {"datum": "data", "fix": "fixes", "frequency": "frequencies"}.get(noun, f"{noun}s")
     return f"{number:,} {noun if number == 1 else plural}"

@@ -15,6 +15,10 @@ class Format(StrEnum):
     emg3d = "emg3d"
     netcdf = "netcdf"
     csv = "csv"
+    receivers = "receivers"
+    seabed = "seabed"
+    water = "water"
+    mth5 = "mth5"
 
 
 def _list(flag: str, text: str) -> Any:
@@ -25,7 +29,8 @@ def export(
     kind: Annotated[Format, typer.Argument(metavar="FORMAT")],
     results: Annotated[str, typer.Argument(help="A results store.")],
     out: Annotated[
-        str, typer.Argument(help="The file: for csemx a folder or a .zip, for emg3d a .h5.")
+        str,
+        typer.Argument(help="The file: for csemx a folder or a .zip, for emg3d and mth5 a .h5."),
     ],
     receivers: Annotated[list[str] | None, _list("--receiver", "An id.")] = None,
     tows: Annotated[list[str] | None, _list("--tow", "An id.")] = None,
@@ -33,6 +38,12 @@ def export(
     frequencies: Annotated[list[str] | None, _list("--frequency", "In Hz, with a point.")] = None,
     min_offset: Annotated[float | None, typer.Option(help="In m.")] = None,
     max_offset: Annotated[float | None, typer.Option(help="In m.")] = None,
+    max_crossline: Annotated[
+        float | None, typer.Option(help="Keep receivers that a tow passes within this, in m.")
+    ] = None,
+    max_azimuth: Annotated[
+        float | None, typer.Option(help="Keep data this near to inline, in degrees.")
+    ] = None,
     min_snr: Annotated[
         float | None, typer.Option(help="Amplitude over sigma. Default: 0; 4 with phases.")
     ] = None,
@@ -62,12 +73,13 @@ def export(
         str | None, typer.Option(help="mare2dem: log-amplitude, amplitude or real-imaginary.")
     ] = None,
     contractor: Annotated[str | None, typer.Option(help="csemx: who acquired the data.")] = None,
+    survey: Annotated[str | None, typer.Option(help="mth5: the survey, if it has moved.")] = None,
     crs: Crs = None,
     config: Config = None,
     overrides: Overrides = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Write results for an inversion code, or as a table."""
+    """Write responses for an inversion, the tables for its model, or the recordings as MTH5."""
     arguments = locals()
     from gpucsem.config import load
     from gpucsem.pipeline.export import ExportSettings

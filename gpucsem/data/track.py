@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucsem.conventions import signed_offset
+from gpucsem.conventions import angle_difference, signed_offset, to_frame
 
 COLUMNS = ("time", "easting", "northing", "depth", "altitude", "heading", "dip", "length", "window")
 """The fields of a `Track` that are arrays."""
@@ -101,6 +101,22 @@ class Track:
         north = self.northing - place.northing
         east = self.easting - place.easting
         return signed_offset(north, east, self.course)
+
+    def crossline_from(self, place: Place) -> float:
+        """Return how far to starboard of a receiver the antenna passes in m, or NaN without any.
+
+        If the tow stops short of it, that is where its line would pass.
+        """
+        distance = self.distance_from(place)
+        if np.isnan(distance).all():
+            return np.nan
+        north, east = self.northing - place.northing, self.easting - place.easting
+        return float(to_frame(north, east, self.course)[1].flat[np.nanargmin(distance)])
+
+    def azimuth_of(self, place: Place) -> np.ndarray:
+        """Return the degrees from the antenna's axis to a receiver: 0 inline, and 90 broadside."""
+        bearing = np.arctan2(place.easting - self.easting, place.northing - self.northing)
+        return np.abs(angle_difference(np.degrees(bearing), self.heading, turn=180))
 
     def motion(self) -> tuple[float, np.ndarray]:
         """Return the usual seconds between sources, and the velocity to north and east in m/s.

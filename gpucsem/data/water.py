@@ -70,6 +70,14 @@ class Water:
     def is_uniform(self) -> bool:
         return len(self.tops) == 1
 
+    @property
+    def described(self) -> str:
+        """Its layers, for a text that names the unit."""
+        if self.is_uniform:
+            return f"{self.conductivities[0]:.3g}"
+        layers = zip(self.conductivities, self.tops, strict=True)
+        return ", ".join(f"{conductivity:.3g} from {top:.0f} m" for conductivity, top in layers)
+
     def at(self, depth: float) -> float:
         """Return the conductivity just above a depth in m."""
         return self.conductivities[max(int(np.searchsorted(self.tops, depth)) - 1, 0)]

@@ -14,9 +14,10 @@ SLOPE_SPAN = 500.0
 """The m that depths must span, in some direction, to show a slope along it."""
 LEVEL_SLOPE = 0.003
 """A slope below which errors of depth, and not the seabed, are taken to be its cause."""
+SOUNDING_REACH = 200.0
+"""In m from the receiver, within which soundings tell its own depth."""
 
 _HALF_WEIGHT = 500.0  # m from the receiver, at which a depth counts half
-_SOUNDING_REACH = 200.0  # m from the receiver, within which soundings tell its own depth
 _SOUNDING_ERROR, _ROUGHNESS = 1.0, 0.03  # in m, and more for each m from the receiver
 _REWEIGHTINGS, _TREND_POINTS = 3, 31
 LEVEL = Plane()
@@ -56,8 +57,8 @@ def seabed_plane(
 
     deeper = UNKNOWN
     distance = np.hypot(*sounded[:, :2].T)
-    if (distance < _SOUNDING_REACH * scale).any():
-        nearest = sounded[distance < _SOUNDING_REACH * scale]
+    if (distance < SOUNDING_REACH * scale).any():
+        nearest = sounded[distance < SOUNDING_REACH * scale]
         error = np.hypot(_SOUNDING_ERROR, _ROUGHNESS * distance.min())
         deeper = Measure(float(np.median(nearest[:, 2] - nearest[:, :2] @ slope)), float(error))
     if np.hypot(*slope) < LEVEL_SLOPE or not any(is_deep_tow(track, place) for track in tracks):

@@ -62,6 +62,11 @@ class SafeNames:
         return name
 
 
+def as_number_cell(value: float) -> str:
+    """Write a number to a tenth of a millimetre in a northing, and NaN as nothing."""
+    return "" if np.isnan(value) else f"{value + 0.0:.11g}"
+
+
 def as_text_cell(text: str) -> str:
     """Keep a spreadsheet from taking text for a formula."""
     return f"'{text}" if re.match(r"\s*[=+\-@＝＋－＠]|[\t\r\n]", text) else text

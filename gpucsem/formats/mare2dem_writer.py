@@ -18,6 +18,9 @@ from gpucsem.formats.mare2dem_columns import TYPE_CODES
 from gpucsem.geodesy import projected_crs
 
 _OFF_PROFILE = 25.0  # degrees
+_OFF_LINE = 500.0  # m across the first tow: a judgement, half the depth of a usual target
+EZ_HEIGHT = 0.1
+"""In m above the seabed. Ez jumps there, and a sensor on the boundary may be put on either side."""
 _COMMENT_WIDTH = 200
 _IN_ASCII = str.maketrans(
     {"°": " deg", "±": "+-", "χ": "chi", "²": "^2", "Γ": "Gamma", "σ": "sigma"}
@@ -49,8 +52,18 @@ def write_emdata(
     with tempfile.TemporaryFile("w+", dir=path.parent) as rows:
         model_strike = round(course - 90 if strike is None else strike, 4) % 360
         tables = _Tables(model_strike, form, strike is None, reciprocal)
+        across: list[float] = []
         for gather in gathers:
             tables.add(gather, rows)
+            across += _across_line(gather, course)
+        if np.ptp(across) > _OFF_LINE:
+            about.warn(
+                "MARE2DEM's earth is 2-D, but these tows and receivers are spread over "
+                f"{np.ptp(across):.0f} m across the line. Choose one line with --tow and "
+                "--max-crossline."
+            )
+        if tables.has_ez:
+            about.notes.append(f"Receivers with Ez stand {EZ_HEIGHT:g} m above the seabed.")
         if tables.askew and advice_if_askew:
             askew = ", ".join(sorted(tables.askew))
             about.warn(
@@ -60,6 +73,15 @@ def write_emdata(
         with path.open("w", encoding="ascii", errors="replace", newline="\n") as out:
             out.writelines(f"{line}\n" for line in tables.header(about))
             shutil.copyfileobj(rows, out)
+
+
+def _across_line(gather: Gather, course: float) -> list[float]:
+    """Return where a receiver and its nearest source lie across a course, in m."""
+    track, place = gather.track, gather.place
+    nearest = track.distance_from(place).argmin()
+    north = np.array([place.northing, track.northing[nearest]])
+    east = np.array([place.easting, track.easting[nearest]])
+    return to_frame(north, east, course)[1].tolist()
 
 
 def _comments(notes: Iterable[str]) -> list[str]:
@@ -90,11 +112,17 @@ class _Tables:
         self.receivers: dict[Hashable, tuple[int, str]] = {}
         self.names = SafeNames()
         self.askew: set[str] = set()
+        self.has_ez = False
 
     def _place(self, easting: float, northing: float, depth: float) -> str:
         assert self.origin is not None
         x, y = to_frame(northing - self.origin[1], easting - self.origin[0], self.strike)
         return f"{x:12.3f} {y:12.3f} {depth:10.3f}"
+
+    def _sensor_place(self, gather: Gather, is_raised: bool) -> str:
+        self.has_ez |= is_raised
+        easting, northing, depth = gather.place
+        return self._place(easting, northing, depth - EZ_HEIGHT * is_raised)
 
     def _turns(self, gather: Gather) -> int:
         """Return the right angles from the data's axes to the file's: 3, unless x is on strike."""
@@ -105,10 +133,11 @@ class _Tables:
     def _receiver(self, gather: Gather, dips: list[float]) -> int:
         x_heading = gather.heading + 90 * self._turns(gather)
         theta = round(angle_difference(x_heading, self.strike), 4) + 0.0
-        key = (gather.receiver, theta)
+        has_ez = bool(np.isfinite(gather.field[..., np.equal(gather.components, "Ez")]).any())
+        key = (gather.receiver, theta, has_ez)
         if key not in self.receivers:
             angles = f"{theta:9.4f} {dips[0] + 0.0:8.3f} {dips[1] + 0.0:8.3f}"
-            row = f"{self._place(*gather.place)} {angles} 0 {self.names(gather.receiver)}"
+            row = f"{self._sensor_place(gather, has_ez)} {angles} 0 {self.names(gather.receiver)}"
             self.receivers[key] = (len(self.receivers) + 1, row)
         return self.receivers[key][0]
 
@@ -140,7 +169,8 @@ class _Tables:
         if key not in self.transmitters:
             kind = "edipole" if component[0] == "E" else "bdipole"
             name = self.names(f"{gather.receiver[:45]}_{component.replace('H', 'B')}")
-            row = f"{self._place(*gather.place)} {azimuth:9.4f} {dip:8.3f} {0:9.3f} {kind} {name}"
+            place = self._sensor_place(gather, component == "Ez")
+            row = f"{place} {azimuth:9.4f} {dip:8.3f} {0:9.3f} {kind} {name}"
             self.transmitters[key] = (len(self.transmitters) + 1, row)
         return self.transmitters[key][0]
 

@@ -1,7 +1,7 @@
-"""Write CSV, with one row for each datum."""
+"""Write CSV: a row for each datum, or a small table. The notes go into a file beside it."""
 
 import csv
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -9,8 +9,17 @@ import numpy as np
 
 from gpucsem.conventions import RESPONSE_UNITS
 from gpucsem.data.gather import Gather
+from gpucsem.data.track import Place
 from gpucsem.flags import DataFlag, flag_names
-from gpucsem.formats.exporting import as_text_cell, iso_times, written
+from gpucsem.formats.exporting import (
+    WRITTEN_BY,
+    Provenance,
+    as_number_cell,
+    as_text_cell,
+    iso_times,
+    written,
+)
+from gpucsem.timescale import from_datetime64
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -38,8 +47,46 @@ _HEADER = [
     "x_heading",
 ]
 _DIP = "source_dip"  # last, so that the other columns keep their places
-SIGNATURES = (",".join(_HEADER), "frequency,receiver,virtual_source,")
-"""How the files begin."""
+LAST_TITLES = {
+    "receivers": "corrections_applied",
+    "seabed": "receiver_or_tow",
+    "water": "stated_or_fitted",
+}
+"""Of the small tables. Their other titles are those of many a user's own table."""
+SIGNATURES = (
+    ",".join(_HEADER),
+    "frequency,receiver,virtual_source,",
+    *(f",{title}\n" for title in LAST_TITLES.values()),
+)
+"""What the titles of these files hold, and no other program's do."""
+NOTES_SUFFIX = ".notes.txt"
+_OF_PAIRS = (
+    "distance",
+    *(f"{end}_{key}" for end in ("receiver", "source") for key in Place._fields),
+)
+
+Table = Mapping[str, np.ndarray]
+"""Columns of numbers, times or text, by their titles."""
+
+
+def write_notes(path: Path, about: Provenance) -> None:
+    lines = [WRITTEN_BY, f"CRS: {about.crs or 'not stated'}", *about.notes]
+    path.write_text("".join(f"{line}\n" for line in lines), encoding="utf-8")
+
+
+def write_table(path: Path, table: Table) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(map(as_text_cell, table))
+        writer.writerows(zip(*map(_cells, table.values()), strict=True))
+
+
+def _cells(column: np.ndarray) -> list[str]:
+    if column.dtype.kind == "M":
+        return iso_times(from_datetime64(column))
+    if column.dtype.kind in "fiub":
+        return [as_number_cell(value) for value in column.tolist()]
+    return [as_text_cell(str(value)) for value in column.tolist()]
 
 
 def write_csv(path: Path, gathers: Iterable[Gather]) -> None:
@@ -68,7 +115,8 @@ def _rows(gather: Gather) -> Iterator[list[object]]:
         yield [*ids, *datum, times[s], *antennas[s], *gather.place, gather.heading, dips[s]]
 
 
-def write_reflection_csv(path: Path, reflection: "xr.Dataset") -> None:
+def write_reflection_csv(path: Path, reflection: "xr.Dataset", is_chosen: "xr.DataArray") -> None:
+    """Write a row for each value that `is_chosen`, with the places of both of its ends."""
     response = reflection["response"].transpose("frequency", "receiver", "virtual_source", ...)
     sigma = reflection.get("response_sigma", np.nan * response.real).transpose(*response.dims)
     table = response.real.to_dataset(name="real").assign(imag=response.imag, sigma=sigma)
@@ -81,4 +129,9 @@ def write_reflection_csv(path: Path, reflection: "xr.Dataset") -> None:
         table["flags"] = (response.dims, names[index.reshape(bits.shape)])
     for key in ("receiver", "virtual_source"):
         table[key] = [as_text_cell(str(name)) for name in table[key].values]
-    table.to_dataframe(response.dims).to_csv(path, lineterminator="\n")
+    table = table.reset_coords(drop=True)
+    for key in ("error", *_OF_PAIRS):
+        table[key] = reflection[key].variable
+    rows = table.to_dataframe(response.dims).rename(columns={"distance": "offset"})
+    rows["units"] = response.attrs.get("units", "")
+    rows[is_chosen.transpose(*response.dims).values.ravel()].to_csv(path, lineterminator="\n")

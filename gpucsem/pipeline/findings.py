@@ -276,12 +276,9 @@ def water_findings(stacks: Results, estimates: SurveyEstimates) -> Iterator[Find
         yield Finding(WARNING, "water", "", text)
     applied = estimates.water.applied if estimates.water and estimates.applied.geometry else None
     if applied and applied != stacks.water:
-        layers = ", ".join(
-            f"{conductivity:.3g} from {top:.0f} m"
-            for conductivity, top in zip(applied.conductivities, applied.tops, strict=True)
-        )
         text = (
-            f"The corrected depths go with the fitted water, and not the stated. In S/m: {layers}."
+            "The corrected depths go with the fitted water, and not the stated. "
+            f"In S/m: {applied.described}."
         )
         yield Finding(NOTE, "water", "", text)
 

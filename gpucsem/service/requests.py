@@ -9,7 +9,9 @@ from gpucsem.pipeline.export import FORMATS as EXPORT_FORMATS
 from gpucsem.pipeline.export import ExportSettings
 from gpucsem.wavefield.separation import METHODS
 
-_FORMATS = {"ingest": ("scripps", "mth5", "emgs", "mare2dem"), "export": EXPORT_FORMATS}
+# An export to MTH5 reads the survey that the results name, which may lie outside the roots.
+_EXPORTS = tuple(kind for kind in EXPORT_FORMATS if kind != "mth5")
+_FORMATS = {"ingest": ("scripps", "mth5", "emgs", "mare2dem"), "export": _EXPORTS}
 _OPTIONS = {"until": "process", "method": "separate", "side": "separate", "mode": "mdd"}
 _MOST_FILES = 2000
 

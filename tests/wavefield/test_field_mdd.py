@@ -78,6 +78,23 @@ def test_a_line_is_exported_and_reported(one_line, tmp_path):
     assert "data:image/png" in (tmp_path / "page.html").read_text()
 
 
+def test_an_exported_response_obeys_the_options_and_has_its_places(one_line, tmp_path):
+    folder, tree = one_line
+    options = {"min_offset": 1500, "max_offset": 4500, "error_floor": 0.1}
+    counts = gpucsem.export("csv", folder / "out", tmp_path / "r.csv", **options)["count"]
+    table = pd.read_csv(tmp_path / "r.csv").dropna(subset="real")
+    assert counts.sum() == tree["reflection/response"].size
+    assert counts.sel(outcome="kept") == len(table) > 0
+    easting = tree["receivers/easting"].to_series()
+    assert_allclose(table["source_easting"], easting[table["virtual_source"]])
+    assert_allclose(table["offset"], abs(table["receiver_easting"] - table["source_easting"]), 1e-3)
+    assert pd.read_csv(tmp_path / "r.csv")["offset"].between(1500, 4500).all()
+    size = np.hypot(table["real"], table["imag"])
+    assert_allclose(table["error"], np.maximum(table["sigma"], 0.1 * size))
+    assert set(table["units"]) == {tree["reflection/response"].attrs["units"]}
+    assert "min_offset 1500" in (tmp_path / "r.csv.notes.txt").read_text()
+
+
 def test_a_selection_of_a_response_is_what_is_exported(one_line, tmp_path):
     _, tree = one_line
     gpucsem.export("csv", tree.sel(receiver=["R001"]), tmp_path / "one.csv")

@@ -1,28 +1,17 @@
 """Choose, resample and floor the data that an export writes."""
 
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from copy import copy
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
-from typing import Literal
 
 import numpy as np
-from pydantic import Field
 
-from gpucsem.config import (
-    Choice,
-    NonNegative,
-    Number,
-    Positive,
-    RunSettings,
-    ScreeningSettings,
-    Section,
-)
 from gpucsem.conventions import COMPLEX_NAN
+from gpucsem.data.estimates import SurveyEstimates
 from gpucsem.data.gather import ARRAYS, Gather
-from gpucsem.data.labels import Subset, is_among, named_frequencies, named_ids
-from gpucsem.errors import InputError, SettingsError
+from gpucsem.data.labels import Subset
+from gpucsem.errors import InputError
 from gpucsem.execution.runner import Runner, Work
 from gpucsem.flags import DOUBTFUL, NEVER_STACKED, UNUSABLE, DataFlag, flag_names
 from gpucsem.pipeline.export.errors import (
@@ -32,95 +21,33 @@ from gpucsem.pipeline.export.errors import (
     whole_error,
     with_partners,
 )
+from gpucsem.pipeline.export.settings import (
+    ExportSettings,
+    chosen,
+    chosen_components,
+    chosen_frequencies,
+    dropped_flags,
+)
 from gpucsem.pipeline.export.spacing import SharedTransmitters
+from gpucsem.pipeline.export.tally import Counts, Tally
 from gpucsem.self_calibration.leftover import leftover_error
-from gpucsem.store.estimates import read_estimates
 from gpucsem.store.results import MUTED_FIELD, Block, Results
 from gpucsem.store.tows import StoredTow
 
 _SECONDS_A_PAIR, _SERIAL = 0.012, 0.7  # of one core, and the share that holds the GIL
-_UNFIT = [*flag_names(DOUBTFUL), *flag_names(UNUSABLE & ~DOUBTFUL), "derived"]
-_UNFIT_SEPARATED = ["short_offset", "grid_edge"]
-
-
-def default_drop_flags(part: str, for_inversion: bool) -> list[str]:
-    """Tables keep every datum with its flags. Inversion formats have no place for flags."""
-    if not for_inversion:
-        return []
-    if part == "field":
-        return _UNFIT
-    return [*_UNFIT, *_UNFIT_SEPARATED, *(["mostly_error"] if part == "up" else [])]
-
-
-class ExportSettings(Section):
-    """docs/export.md explains each. None stands for a default that depends on the format."""
-
-    receivers: list[str] = Field(default=[])
-    tows: list[str] = Field(default=[])
-    components: list[str] = Field(default=[])
-    frequencies: list[Positive] = Field(default=[])
-    min_offset: NonNegative = 0.0
-    max_offset: Positive | None = None
-    min_snr: NonNegative | None = None
-    drop_flags: list[str] | None = None
-    spacing: Positive | None = Field(default=None, ge=1)
-    reciprocal: bool = False
-    strike: Number | None = Field(default=None, ge=-360, le=360)
-    error_floor: NonNegative = Field(default=0.02, lt=1)
-    noise_floor_e: NonNegative = 0.0
-    noise_floor_h: NonNegative = 0.0
-    heading_error: NonNegative | None = Field(default=None, le=45)
-    part: Choice[Literal["field", "up", "down"]] = "field"
-    form: Choice[Literal["log-amplitude", "amplitude", "real-imaginary"]] = "log-amplitude"
-    contractor: str = Field(default="not stated", pattern=r"\S")
-    screening: ScreeningSettings = Field(default_factory=ScreeningSettings)
-    run: RunSettings = Field(default_factory=RunSettings)
-
-
-@dataclass
-class Tally:
-    """What has been exported, and in `left_out` what was dropped and why.
-
-    Attributes
-    ----------
-    count, doubtful, modelled : int
-        The data that are kept, those among them that are flagged, and those without a partner.
-    unrated : set
-        The receivers without an error of their heading.
-    widening : list
-        Each gather's median unapplied error, over its data.
-    """
-
-    count: int = 0
-    doubtful: int = 0
-    modelled: int = 0
-    left_out: Counter[str] = field(default_factory=Counter)
-    unrated: set[str] = field(default_factory=set)
-    widening: list[float] = field(default_factory=list)
-
-    def add(self, other: "Tally") -> None:
-        self.count += other.count
-        self.doubtful += other.doubtful
-        self.modelled += other.modelled
-        self.left_out.update(other.left_out)
-        self.unrated |= other.unrated
-        self.widening += other.widening
-
-    @property
-    def summary(self) -> str:
-        causes = ", ".join(f"{count} {cause}" for cause, count in self.left_out.items() if count)
-        return f"Kept {self.count} data" + (f", and left out {causes}." if causes else ".")
 
 
 class Selection:
     """The gathers to export, which workers prepare a few at a time, and their `tally`.
 
-    `for_inversion` drops doubtful data by default, and refuses axes of unknown heading.
+    `for_inversion` drops doubtful data by default, and refuses axes of unknown heading. `chosen`
+    has for each kind of label how many are chosen, and of how many.
     """
 
     def __init__(
         self,
         store: Results,
+        estimates: SurveyEstimates,
         options: ExportSettings,
         for_inversion: bool,
         min_snr: float,
@@ -129,7 +56,6 @@ class Selection:
     ) -> None:
         self.options = options
         self.for_inversion = for_inversion
-        estimates = read_estimates(store)
         self.min_snr = min_snr if options.min_snr is None else options.min_snr
         self.receivers = chosen(
             options.receivers, estimates.receivers, "receiver", subset.receivers
@@ -143,6 +69,12 @@ class Selection:
         self.frequency = chosen_frequencies(options, known, subset)
         self.dropped = dropped_flags(options, for_inversion)
         self.tally = Tally()
+        self.chosen = {
+            "receiver": (len(self.receivers), len(estimates.receivers)),
+            "tow": (len(tow_ids), len(store.tow_ids)),
+            "frequency": (len(self.frequency), len(known)),
+            "component": (len(self.components), len(present)),
+        }
         self.estimates = estimates.of(self.receivers, tow_ids)
         # Shared transmitters are counted from the store's first receiver that has a place.
         places = np.array([receiver.place for receiver in estimates.receivers.values()])[:, :2]
@@ -220,51 +152,49 @@ class Selection:
         completed = np.where(np.isnan(separated.field), whole.field, separated.field)
         return separated, self._leak(replace(separated, field=completed))
 
-    def _drop(self, gather: Gather, where: np.ndarray, cause: str) -> None:
-        where = np.broadcast_to(where, gather.field.shape)
-        self._count(gather, where & np.isfinite(gather.field), cause)
-        gather.field[where] = COMPLEX_NAN
+    def _number(self, gather: Gather, where: np.ndarray) -> int:
+        return int((where & np.isin(gather.components, self.components)).sum())
 
-    def _count(self, gather: Gather, where: np.ndarray, cause: str) -> None:
-        self.tally.left_out[cause] += int(
-            (where & np.isin(gather.components, self.components)).sum()
-        )
+    def _drop(self, gather: Gather, where: np.ndarray, cause: str, counts: Counts) -> None:
+        where = np.broadcast_to(where, gather.field.shape)
+        counts.left_out[cause] += self._number(gather, where & np.isfinite(gather.field))
+        gather.field[where] = COMPLEX_NAN
 
     def _exported(
         self, gather: Gather, leak: np.ndarray, shared: SharedTransmitters | None
     ) -> Gather | None:
         """Return the data to write, with their whole errors, or None if none are left."""
-        options = self.options
+        options, counts = self.options, self.tally.stored
+        is_recorded = np.isfinite(gather.field) | (gather.flags & int(NEVER_STACKED) == 0)
+        counts.total += self._number(gather, is_recorded)
+        if not options.is_on_line(gather.track, gather.place):
+            counts.left_out["off the line"] += self._number(gather, is_recorded)
+            return None
         if self.for_inversion and np.isnan(gather.heading) and np.isfinite(gather.field).any():
             raise InputError(
                 f"Receiver {gather.receiver} has no heading yet. Run gpucsem process first."
             )
-        lost = np.isnan(gather.field) & (gather.flags & int(NEVER_STACKED) == 0)
-        is_muted = gather.flags & int(DataFlag.MUTED) > 0
-        self._count(gather, lost & is_muted, "muted")
-        lost &= ~is_muted
-        for flag in self.dropped:
-            cause = f"flagged {flag_names(flag)[0]}"
-            self._drop(gather, gather.flags & int(flag) > 0, cause)
-            if options.part != "field":  # which one such component takes from all the others
-                is_its_doing = lost & (gather.flags & int(flag & UNUSABLE)).any(-1, keepdims=True)
-                self._count(gather, is_its_doing, cause)
-                lost &= ~is_its_doing
-        self._count(gather, lost, "missing in the store")
+        self._drop_flagged(gather, is_recorded & ~np.isfinite(gather.field))
         self._note_widening(gather)
         # Before resampling, which may fail for a partner and succeed for the datum.
         gather = replace(gather, error=np.hypot(gather.whole_error, leak))
         if shared:
             stacks, gather = gather, shared.resampled(gather)
-            self._count(gather, shared.unused(stacks, gather), "that could not be resampled")
+            unused = self._number(gather, shared.unused(stacks, gather))
+            counts.left_out["that could not be resampled"] += unused
+            counts = self.tally.resampled
+            counts.total += self._number(gather, np.isfinite(gather.field))
 
         noise_floors = (options.noise_floor_e, options.noise_floor_h)
         error = whole_error(gather, options.error_floor, noise_floors)
-        self._drop(gather, ~self._is_in_range(gather), "at other offsets")
+        self._drop(gather, ~self._is_in_range(gather), "at other offsets", counts)
+        if options.max_azimuth is not None:
+            is_aside = gather.track.azimuth_of(gather.place) > options.max_azimuth
+            self._drop(gather, is_aside[:, None, None], "at other azimuths", counts)
         is_weak = np.abs(gather.field) < self.min_snr * gather.sigma
-        self._drop(gather, is_weak, f"below {self.min_snr:g} sigma")
+        self._drop(gather, is_weak, f"below {self.min_snr:g} sigma", counts)
         has_error = (error > 0) & (gather.field != 0)
-        self._drop(gather, self.for_inversion & ~has_error, "without an error")
+        self._drop(gather, self.for_inversion & ~has_error, "without an error", counts)
 
         is_wanted = np.isin(gather.components, self.components)
         present = np.isfinite(gather.field) & is_wanted
@@ -273,6 +203,21 @@ class Selection:
         self.tally.count += int(present.sum())
         self.tally.doubtful += int((present & (gather.flags & int(DOUBTFUL) > 0)).sum())
         return replace(gather, error=error).select(present.any(axis=(1, 2)), components=is_wanted)
+
+    def _drop_flagged(self, gather: Gather, lost: np.ndarray) -> None:
+        """Drop the data with an unwanted flag, and find a cause for those that are `lost`."""
+        counts = self.tally.stored
+        is_muted = gather.flags & int(DataFlag.MUTED) > 0
+        counts.left_out["muted"] += self._number(gather, lost & is_muted)
+        lost = lost & ~is_muted
+        for flag in self.dropped:
+            cause = f"flagged {flag_names(flag)[0]}"
+            self._drop(gather, gather.flags & int(flag) > 0, cause, counts)
+            if self.options.part != "field":  # which one such component takes from all the others
+                is_its_doing = lost & (gather.flags & int(flag & UNUSABLE)).any(-1, keepdims=True)
+                counts.left_out[cause] += self._number(gather, is_its_doing)
+                lost &= ~is_its_doing
+        counts.left_out["missing in the store"] += self._number(gather, lost)
 
     def _is_in_range(self, gather: Gather) -> np.ndarray:
         distance = np.abs(gather.offset).round(6)[:, None, None]
@@ -298,52 +243,3 @@ class Selection:
         if np.isnan(degrees) and any(name[1] != "z" for name in gather.components):
             self.tally.unrated.add(gather.receiver)
         return heading_leak(gather, self.estimates.receivers[gather.receiver], degrees)
-
-
-def chosen(
-    typed: Sequence[str], known: Iterable[str], kind: str, among: Sequence[str] | None = None
-) -> list[str]:
-    """Return the labels that are typed, or all, of those that are `among` a subset's."""
-    labels = [name for name in known if among is None or name in among]
-    entries = [  # an id may itself hold a comma
-        part.strip()
-        for entry in typed
-        for part in ([entry] if entry in labels else entry.split(","))
-    ]
-    wanted = set()
-    for entry in entries:
-        named = named_ids(labels, entry)
-        if not named:
-            raise SettingsError(
-                f"There is no {kind} {entry}. Choose from {', '.join(labels):.400}."
-            )
-        wanted.update(named)
-    return [name for name in labels if name in wanted or not entries]
-
-
-def chosen_components(options: ExportSettings, known: Iterable[str], subset: Subset) -> list[str]:
-    typed = [name.capitalize().replace("B", "H") for name in options.components]
-    return chosen(typed, known, "component", subset.components)
-
-
-def chosen_frequencies(options: ExportSettings, known: np.ndarray, subset: Subset) -> np.ndarray:
-    known = known[is_among(known, subset.frequencies)]
-    is_chosen = np.full(len(known), not options.frequencies)
-    for typed in options.frequencies:
-        named = named_frequencies(known, typed)
-        if not named.any():
-            listed = ", ".join(f"{f:.4g}" for f in known)
-            raise SettingsError(f"There are no data at {typed:g} Hz. Choose from {listed}.")
-        is_chosen |= named
-    return known[is_chosen]
-
-
-def dropped_flags(options: ExportSettings, for_inversion: bool) -> list[DataFlag]:
-    """Return the flags that exclude a datum, in the order in which they are counted."""
-    if options.drop_flags is None:
-        return [DataFlag[name.upper()] for name in default_drop_flags(options.part, for_inversion)]
-    known = [*flag_names(~DataFlag(0)), "none"]
-    names = [
-        name for typed in options.drop_flags for name in chosen([typed.lower()], known, "flag")
-    ]
-    return [DataFlag[name.upper()] for name in names if name != "none"]
