@@ -35,6 +35,7 @@ _MIRROR_GEOLOGY = 1.5  # the same, between the two sides of a receiver
 _ONWARD = 3.0  # times the next offset's further change, which a step would not have
 _RAMP_SHAPE = 0.15  # of its largest phase, by which a ramp may miss proportion to frequency
 _PARALLEL = 0.7  # the cosine between two field vectors, above which their phases compare
+_RECOVERY = 1.3  # the factor by which a field grows again beyond a null
 _BLIND_STACKS = 3  # beyond the nearest offset, in which `_step` has no neighbours to go by
 _COMPARED_PAIRS = 5  # of mirrored stacks, the nearest, by which a muted fault is judged
 
@@ -273,6 +274,15 @@ def _common_delay(
     return float(min(delays[fits], key=abs)) if fits.any() else None
 
 
+def _passes_a_null(amplitude: np.ndarray) -> np.ndarray:
+    """Tell which columns of amplitudes, in order of offset, recover from a dip.
+
+    There the phase swings by half a turn, and a few metres decide which way. In shallow water the
+    airwave brings such a null of H within a kilometre.
+    """
+    return np.asarray((amplitude > _RECOVERY * np.minimum.accumulate(amplitude)).any(axis=0))
+
+
 def _asymmetry(series: _Series) -> list[Symptom]:
     """Compare the phases at equal offsets before and after the antenna has passed over.
 
@@ -290,6 +300,8 @@ def _asymmetry(series: _Series) -> list[Symptom]:
     squares = series.x**2 + series.y**2
     is_linear = np.abs(squares[near]) > series.amplitude[near] ** 2 / 2
     used = (series.clear[near] & is_linear).all(axis=0)
+    for rows in sides:
+        used &= ~_passes_a_null(series.amplitude[rows])
     if offsets[-1] - offsets[0] < _MIRRORED_SPAN or not used.any():
         return []
 

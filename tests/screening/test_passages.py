@@ -44,6 +44,17 @@ def test_a_step_is_found_and_measured(passages, offset):
         assert found.start <= passage.time[passage.along > offset][0] <= found.stop + 80
 
 
+def test_a_null_that_the_two_sides_pass_in_opposite_senses_is_no_ramp():
+    """As H has in shallow water, at 900 m. Its phase turns by +180° on one side, and by −180°."""
+    along = np.arange(-1620.0, 1621, 72)
+    smooth = np.exp(1j * np.abs(along) / 2000) / along**2
+    field = np.zeros((len(along), 1, 2, 2), complex)
+    field[:, 0, 1, 1] = smooth * (np.abs(along) - 900 + 60j * np.sign(along))
+    axes = np.array([0.25]), along / 1.2, along, 0 * along
+    passage = StackedPassage(field, np.full(field.shape, 1e-12), *axes, 4.0, 250)
+    assert Kind.RAMP not in [symptom.kind for symptom in find_symptoms(passage)]
+
+
 def test_a_ramp_is_found_and_measured(passages):
     for passage in passages:
         (found,) = find_symptoms(delayed(passage, 2e-4 * (passage.time - passage.time[0])))
