@@ -47,7 +47,6 @@ def deconvolved_line(results: xr.DataTree, line: str | None, frequency: int) -> 
     response = data["profile"].values
     is_known = np.sqrt(2) * data["profile_sigma"].values < MOSTLY_ERROR_SHARE * np.abs(response)
     is_doubtful = _doubtful_passages(data)
-    is_known &= ~is_doubtful[:, None]
     fields = {
         _TOTAL: data["total"].values,
         _UPGOING: data["upgoing"].values,
@@ -55,9 +54,8 @@ def deconvolved_line(results: xr.DataTree, line: str | None, frequency: int) -> 
     }
     doubted = np.array(names)[is_doubtful].tolist()
     offset = data["offset"].values
-    return {
-        name: Profiles(names, place, offset, values, doubted) for name, values in fields.items()
-    }
+    sound = {name: np.where(is_doubtful[:, None], COMPLEX_NAN, v) for name, v in fields.items()}
+    return {name: Profiles(names, place, offset, values, doubted) for name, values in sound.items()}
 
 
 def _doubtful_passages(data: xr.Dataset) -> np.ndarray:
@@ -168,5 +166,5 @@ def draw_wavefields(
     bar: dict[str, Any] = {"location": "bottom", "shrink": 0.8, "aspect": 30}
     figure.colorbar(along, ax=grid[:, 0], label="Receiver's place, km", pad=0.02, **bar)
     over = "the reference's" if reference else "the line's"
-    drawing.colour_bar(mesh, grid[:, 1], f"Amplitude over {over} median at that offset", **bar)
+    drawing.colour_bar(mesh, grid[:, 1], f"Amplitude over {over} median; grey has no data", **bar)
     figure.suptitle(title + drawing.left_out_note(last.doubted), parse_math=False)

@@ -14,6 +14,7 @@ from gpucsem.earth.fields import Earth
 from gpucsem.earth.layered import Seabed
 from gpucsem.errors import InputError
 from gpucsem.flags import DOUBTFUL, DataFlag
+from gpucsem.pipeline.mdd.quality import FitQuality
 from gpucsem.wavefield import reference
 from tests.wavefield.field_survey import field_survey, inline_response
 from tests.wavefield.interferometry import grid_survey, response_2d, sinh
@@ -99,6 +100,16 @@ def test_a_selection_of_a_response_is_what_is_exported(one_line, tmp_path):
     _, tree = one_line
     gpucsem.export("csv", tree.sel(receiver=["R001"]), tmp_path / "one.csv")
     assert set(pd.read_csv(tmp_path / "one.csv")["receiver"]) == {"R001"}
+
+
+def test_a_poor_fit_is_doubted_alone_and_widened_among_others():
+    gain = np.array([0.0, 0.3, 0.0, 0.0, 0.0, 0.2, 0.25, 0.2, 0.9])[:, None]
+    fits = FitQuality(np.ones(gain.shape), gain, np.ones(gain.shape, bool))
+    apart = np.abs(np.arange(9)[:, None] - np.arange(9))
+    assert np.flatnonzero(~fits.is_sound((apart > 0) & (apart < 3))).tolist() == [1, 8]
+    variance = fits.widened(np.full((9, 1, 2), 1e-4), np.full((9, 1, 2), 2.0))
+    assert_allclose(variance[4:6, 0, 0], [1e-4, 1e-4 + 0.4**2])
+    assert fits.described(gain == 0.3) == "a gain is up to 30 % off"
 
 
 def test_each_row_of_a_grid_is_a_line(tmp_path):

@@ -18,7 +18,10 @@ from gpucsem.flags import DataFlag
 from gpucsem.location import Location
 from gpucsem.pipeline.mdd import reflection
 from gpucsem.pipeline.mdd.passages import LinePassage, find_passages, read_passage
+from gpucsem.pipeline.mdd.quality import NEIGHBOURS, FitQuality
+from gpucsem.rounding import percent
 from gpucsem.screening import Screening
+from gpucsem.spelling import counted
 from gpucsem.store import results
 from gpucsem.store.journal import Outcome
 from gpucsem.wavefield.line import model
@@ -44,7 +47,11 @@ _SECONDS_A_FIT, _SERIAL = 0.1, 0.3
 # Passages in a unit of work, and fits at once: few on the CPU, whose cache they must fit.
 _ON_HOST, _ON_DEVICE = (2, 2), (16, 64)
 _PROFILE_STEP = 250.0  # m
-_WORST_MISFIT, _WORST_GAIN = 1.5, 0.1  # of a receiver that is compared with the others
+_OF_THE_RECEIVER = "There they are flagged as doubtful, and left out of the check of reciprocity."
+_OF_THE_EARTH = (
+    "Their neighbours fit as poorly, so the earth is likelier to be at fault than they are. "
+    "Their errors are widened."
+)
 _FIGURES = ("seabed_conductivity", "anisotropy", "gain_e", "gain_h", "passage_misfit")
 
 
@@ -76,7 +83,7 @@ class LineMdd:
         doubtful = found["n_doubtful"]
         if doubtful.any():
             names = dict.fromkeys(self.passages[row].receiver for row in np.flatnonzero(doubtful))
-            text = f"Left out the doubtful or clipped data of {doubtful.sum()} stacks"
+            text = f"Left out the doubtful or clipped data of {counted(doubtful.sum(), 'stack')}"
             screening.warn("mdd", "", f"{text}, of {', '.join(names):.200}.")
         if np.isnan(found["passage_misfit"]).all():
             raise InputError(
@@ -84,10 +91,16 @@ class LineMdd:
                 "skin depths. Check the report, and earth.seabed_conductivity."
             )
 
+        fits = FitQuality.of(found)
+        found["is_sound"] = fits.is_sound(self._neighbours())
+        found["variance"] = fits.widened(found["variance"], found["value"])
+
         ids = self.table["receiver"].values.tolist()
         axes = {"frequency": self.frequency, "receiver": ids, "virtual_source": ids}
         reflection.create_reflection(node, axes, "line")
-        rows, warnings = [], self._doubts(found)
+        rows, warnings = [], self._doubts(fits, found["is_sound"])
+        for text in self._told(fits, found["is_sound"] & fits.is_poor, _OF_THE_EARTH):
+            screening.warn("mdd", "", text)
         for f, frequency in enumerate(self.frequency):
             pairing = _Pairing(
                 self, {key: found[key][:, f] for key in found if key != "n_doubtful"}, f
@@ -96,7 +109,7 @@ class LineMdd:
             reflection.write_reflection(node, f, pairing.response, pairing.sigma, pairing.flags)
             rows.append(pairing.summary())
             check = rows[-1]["reciprocity"]
-            more = f" Reciprocity holds to {100 * check:.2g} %." if np.isfinite(check) else ""
+            more = f" Reciprocity holds to {percent(check)}." if np.isfinite(check) else ""
             warnings += reflection.judged(frequency, rows[-1], screening, more)
 
         variables: dict[str, Any] = {key: ([key], labels) for key, labels in axes.items()}
@@ -122,24 +135,39 @@ class LineMdd:
         results.write_table(node, variables, attributes)
         return warnings
 
-    def _doubts(self, found: dict[str, np.ndarray]) -> list[str]:
+    def _neighbours(self) -> np.ndarray:
+        """Tell for each passage which others are the nearest on its line, (n, n)."""
+        table = self.table.sel(receiver=[passage.receiver for passage in self.passages])
+        place = table["easting"].values + 1j * table["northing"].values
+        line = np.array([passage.line for passage in self.passages])
+        is_other = (line[:, None] == line) & ~np.eye(len(line), dtype=bool)
+        distance = np.where(is_other, np.abs(place[:, None] - place), np.inf)
+        return is_other & (distance.argsort(axis=1, kind="stable").argsort(axis=1) < NEIGHBOURS)
+
+    def _doubts(self, fits: FitQuality, is_sound: np.ndarray) -> list[str]:
         """Name the receivers that have no response, and those whose fit is poor."""
         names = np.array([passage.receiver for passage in self.passages])
-        is_fitted = np.isfinite(found["passage_misfit"])
+        is_fitted = np.isfinite(fits.misfit)
         off_line = sorted(set(self.table["receiver"].values.tolist()) - set(names))
-        doubts = {
+        lacking = {
             "no tow passes over them, so they have no response": off_line,
             "they have too few sound data for a response": names[~is_fitted.any(axis=1)],
-            "their misfit is over 1.5 or a gain is over 10 % off, at one frequency or more. There "
-            "they are flagged as doubtful, and left out of the check of reciprocity": names[
-                (is_fitted & ~found["is_sound"]).any(axis=1)
-            ],
         }
-        return [
+        doubts = [
             f"{len(listed)} of the receivers ({', '.join(listed):.200}): {doubt}."
-            for doubt, affected in doubts.items()
+            for doubt, affected in lacking.items()
             if (listed := list(dict.fromkeys(affected)))
         ]
+        return [*doubts, *self._told(fits, is_fitted & ~is_sound, _OF_THE_RECEIVER)]
+
+    def _told(self, fits: FitQuality, where: np.ndarray, effect: str) -> list[str]:
+        """Return one text, if any, for the poor fits `where` (passage, frequency) marks."""
+        rows = np.flatnonzero(where.any(axis=1)).tolist()
+        listed = list(dict.fromkeys(self.passages[row].receiver for row in rows))
+        if not listed:
+            return []
+        who = f"{len(listed)} of the receivers ({', '.join(listed):.200})"
+        return [f"{who}: at one frequency or more, {fits.described(where)}. {effect}"]
 
 
 @dataclass(frozen=True)
@@ -163,7 +191,7 @@ class _Fitter:
             "value": np.full(profile_shape, COMPLEX_NAN),
             "variance": np.full(profile_shape, np.nan),
             "span": np.full((*shape, 2, 2), np.nan),
-            "is_sound": np.zeros(shape, bool),
+            "converged": np.zeros(shape, bool),
             "flags": np.array([hearing.flags for hearing in heard]),
             "n_doubtful": np.array([hearing.n_doubtful for hearing in heard]),
         }
@@ -187,7 +215,6 @@ class _Fitter:
         cover, shared = self.mdd.cover, fit.coefficients[0].real
         profile = profile_of(fit, cover)
         gains = shared[model.DISTORTION].reshape(2, -1)[:, 0]
-        is_sound = fit.misfit <= _WORST_MISFIT and np.abs(gains).max() <= _WORST_GAIN
         # The offsets within which each side has data, and beyond which its R is mere prior.
         span = [
             (gather.offset[rows].min(), gather.offset[rows].max())
@@ -201,7 +228,7 @@ class _Fitter:
             "value": profile.value,
             "variance": profile.variance,
             "span": span,
-            "is_sound": is_sound and fit.converged,
+            "converged": fit.converged,
             "seabed_conductivity": cover * np.exp(shared[model.LOG_SEABED]),
             "anisotropy": np.exp(shared[model.LOG_ANISOTROPY]),
             "gain_e": 1 + gains[0],

@@ -10,6 +10,7 @@ from gpucsem.conventions import COMPLEX_NAN
 from gpucsem.data.descriptions import attributes_of
 from gpucsem.flags import MOSTLY_ERROR_SHARE, DataFlag, flag_attributes
 from gpucsem.location import Location
+from gpucsem.rounding import percent
 from gpucsem.screening import Screening
 from gpucsem.store import nodes
 
@@ -73,16 +74,14 @@ def judged(
         span = f"from {row['min_offset'] / 1e3:.1f} to {row['max_offset'] / 1e3:.1f} km"
     else:
         span = "at no offset"
-    figures = (
-        f"Its error is {100 * error:.2g} %" if error < 0.99 else f"Its error is {100 * error:.0f} %"
-    ) + f" at 3 to 9 skin depths, and under 20 % {span}.{more}"
+    figures = f"Its error is {percent(error)} at 3 to 9 skin depths, and under 20 % {span}.{more}"
     if error <= MOSTLY_ERROR_SHARE:
-        text = f"{frequency:g} Hz: a response was found. {figures}"
+        text = f"{frequency:.3g} Hz: a response was found. {figures}"
         if error <= USEFUL_ERROR:
             log.info("%s", text)
         else:
             screening.warn("mdd", "", text)
         return []
     if np.isnan(error):
-        return [f"At {frequency:g} Hz there are too few data for a response."]
-    return [f"At {frequency:g} Hz the response is mostly error, and must not be used. {figures}"]
+        return [f"At {frequency:.3g} Hz there are too few data for a response."]
+    return [f"At {frequency:.3g} Hz the response is mostly error, and must not be used. {figures}"]

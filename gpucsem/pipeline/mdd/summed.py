@@ -23,6 +23,7 @@ from gpucsem.pipeline.mdd.array import USE_LINE_MODE
 from gpucsem.pipeline.mdd.gathers import Summation, plan_sources
 from gpucsem.pipeline.mdd.sources import SourcePlan
 from gpucsem.screening import Screening
+from gpucsem.spelling import counted
 from gpucsem.store import results
 from gpucsem.store.journal import Journal, Outcome
 from gpucsem.wavefield import reference as exact
@@ -69,7 +70,7 @@ class SummedMdd:
         summation = self._sum(background, cover, runner)
         present, doubted = summation.counts(journal)
         if doubted.any():
-            text = f"Left out {doubted.sum()} stacks that are flagged as doubtful or clipped."
+            text = f"Left out {counted(doubted.sum(), 'stack')} flagged as doubtful or clipped."
             screening.warn("mdd", "", text)
 
         ids = plan.array.ids
@@ -184,10 +185,11 @@ class SummedMdd:
         lines = self.plan.lines.values()
         sparse = [line.name for line in lines if line.is_sparse]
         if sparse:
-            return f"Sparse shots on {len(sparse)} tows, such as {sparse[0]}"
+            return f"Sparse shots on {counted(len(sparse), 'tow')}, such as {sparse[0]}"
         unsteady = [line.name for line in lines if not line.is_steady]
         if unsteady:
-            return f"The antenna wanders or feathers on {len(unsteady)} tows, such as {unsteady[0]}"
+            tows = counted(len(unsteady), "tow")
+            return f"The antenna wanders or feathers on {tows}, such as {unsteady[0]}"
         if self.plan.array.off_node > _ON_NODE:
             return f"Receivers lie up to {self.plan.array.off_node:.0f} m from their nodes"
         if background.mismatch > _FAULTLESS:

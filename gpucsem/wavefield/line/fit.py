@@ -50,6 +50,7 @@ _SIDES_ALIKE_WITHIN = 3 * SKIN_DEPTH
 
 _MOST_STEPS = 30
 _CONVERGED = 0.3  # the fall in cost that a further step promises
+_UNFINISHED = 0.05  # the share of the cost that it may still promise when the steps run out
 _LENGTHS = [
     wire.NORTH,
     wire.EAST,
@@ -149,7 +150,7 @@ def fit_gathers(
     n_unknown = batch.to_sides.shape[-1]
     best, step = np.zeros((2, n_gather, n_unknown))
     lowest_cost = np.full(n_gather, np.inf)
-    misfit = np.full(n_gather, np.nan)
+    misfit, promised = np.full((2, n_gather), np.nan)
     precision = np.tile(np.eye(n_unknown), (n_gather, 1, 1))
     active = np.arange(n_gather)
     for _ in range(_MOST_STEPS):
@@ -166,16 +167,17 @@ def fit_gathers(
         downhill = (gradient - trial)[improved, :, None]
         step[moved] = np.linalg.solve(precision[moved], downhill)[..., 0]
 
-        promised = (step[active, None] @ precision[active] @ step[active, :, None])[:, 0, 0]
-        active = active[promised > _CONVERGED]
+        promised[active] = (step[active, None] @ precision[active] @ step[active, :, None])[:, 0, 0]
+        active = active[promised[active] > _CONVERGED]
         if not active.size:
             break
 
+    converged = promised <= np.maximum(_CONVERGED, _UNFINISHED * lowest_cost)
     fits = []
     for number, to_sides in enumerate(batch.to_sides):
         covariance = to_sides @ np.linalg.inv(precision[number]) @ to_sides.conj().swapaxes(1, 2)
         coefficients = to_sides @ best[number]
-        fits.append(LineFit(coefficients, covariance, misfit[number], number not in active))
+        fits.append(LineFit(coefficients, covariance, misfit[number], bool(converged[number])))
     return fits
 
 
