@@ -14,15 +14,16 @@ from gpucsem.conventions import RESPONSE_UNITS
 from gpucsem.data.labels import same_frequency
 from gpucsem.errors import InputError
 from gpucsem.plot import drawing, inputs
-from gpucsem.plot.binning import OFFSET_STEP, OFFSETS, gridded_map, median_profile, receiver_spacing
+from gpucsem.plot.binning import OFFSET_STEP, OFFSETS, median_profile, receiver_spacing
+from gpucsem.plot.gridding import Gridded, Gridding
 from gpucsem.plot.lines import (
     MEDIAN,
     MODEL,
     Line,
+    layered_reference,
     nearest_tows,
     noise_floor,
     read_line,
-    reference_earth,
     telling_offset,
 )
 from gpucsem.store.results import read_block
@@ -74,9 +75,10 @@ def _anomaly(
         inputs.chosen(reference, [MEDIAN, MODEL, *ids], "reference")
     is_receiver = isinstance(reference, str) and reference in ids
     if not is_receiver and reference != MEDIAN:
-        earth = reference_earth(tree, tows, None if reference == MODEL else reference)
-        if earth is None:
+        layered = layered_reference(tree, tows, None if reference == MODEL else reference)
+        if layered is None:
             raise InputError("No layered earth explains these data. Give a model as the reference.")
+        earth = layered.earth
 
     every = np.unique(np.concatenate([tows[name]["frequency"].values for name in names]))
     hertz = float(every[inputs.frequency_index(every, frequency)])
@@ -122,7 +124,7 @@ def section(
 ) -> Figure:
     """Draw common-midpoint sections of one line: amplitude over a reference, and phase less its.
 
-    Doubtful data, and those under five standard errors, are left out.
+    Doubtful data, and those under five standard errors, are left out. Grey has no data.
 
     Parameters
     ----------
@@ -189,7 +191,7 @@ def profiles(
 ) -> Figure:
     """Draw common-offset profiles along one line, against the midpoint.
 
-    Each receiver gives two points, with the source behind it and ahead of it.
+    Each offset has a curve of the in-tow data, and a dashed one of the out-tow data.
 
     Parameters
     ----------
@@ -217,14 +219,16 @@ def profiles(
     usual = anomaly.offset(None)
     wanted = [max(usual / 2, 2 * OFFSET_STEP), usual] if offset is None else np.ravel(offset)
     axes = drawing.panels(ax, (2, 1), (10, 6), sharex=True)
-    for distance in dict.fromkeys(anomaly.offset(offset) for offset in wanted):
-        sides = np.abs(OFFSETS) == distance
-        midpoint = (anomaly.lines[0].place[:, None] + OFFSETS[sides] / 2).ravel()
-        ratio = anomaly.ratios[0][:, sides].ravel()
-        order = [n for n in np.argsort(midpoint) if np.isfinite(ratio[n])]
-        for axis, values in zip(axes, (np.abs(ratio), np.angle(ratio, deg=True)), strict=False):
-            label = f"{distance / 1e3:g} km"
-            axis.plot(midpoint[order] / 1e3, values[order], "o-", ms=4, lw=0.8, label=label)
+    line = anomaly.lines[0]
+    for number, distance in enumerate(dict.fromkeys(anomaly.offset(offset) for offset in wanted)):
+        for (side, sign), style in zip(drawing.SIDES.items(), ("o-", "s--"), strict=True):
+            signed = sign * line.direction * distance
+            ratio = anomaly.ratios[0][:, signed == OFFSETS].ravel()
+            order = [n for n in np.argsort(line.place) if np.isfinite(ratio[n])]
+            midpoint = (line.place[order] + signed / 2) / 1e3
+            label = f"{distance / 1e3:g} km, {side}"
+            for axis, values in zip(axes, (np.abs(ratio), np.angle(ratio, deg=True)), strict=False):
+                axis.plot(midpoint, values[order], style, ms=4, lw=0.8, c=f"C{number}", label=label)
     for axis, label, level in zip(axes, (_AMPLITUDE, _PHASE), (1, 0), strict=False):
         axis.axhline(level, color="0.4", lw=0.8)
         axis.set(ylabel=label)
@@ -280,8 +284,9 @@ def map(
     anomaly = _anomaly(tree, list(tows), frequency, component, part, reference)
     distance = anomaly.offset(offset)
     places = np.column_stack([table["easting"], table["northing"]])
-    easting, northing, ratio = _mapped(anomaly, distance, receiver_spacing(places))
-    layers = dict(zip(_QUANTITIES, _layers(ratio), strict=False))
+    gridded = _mapped(anomaly, distance, Gridding.of_map(places, receiver_spacing(places)))
+    easting, northing = gridded.x, gridded.y
+    layers = dict(zip(_QUANTITIES, _layers(gridded.ratio), strict=False))
 
     height = np.clip(5 * np.ptp(northing) / np.ptp(easting), 2, 6) + 1.7
     size = (max(5.0 * len(wanted), 7.0), height)
@@ -294,23 +299,22 @@ def map(
             values, norm, colours, label = layers[name]
             drawn = axis.pcolormesh(easting / 1e3, northing / 1e3, values, norm=norm, cmap=colours)
             axis.plot(*places.T / 1e3, "k.", ms=3)
+            axis.set_facecolor(drawing.NO_DATA)
         drawing.colour_bar(drawn, axis, label, location="bottom")
-        axis.set(xlabel="Easting, km", aspect="equal", facecolor="0.92")
+        axis.set(xlabel="Easting, km", aspect="equal")
         axis.ticklabel_format(useOffset=False)
     axes[0].set_ylabel("Northing, km")
     return drawing.titled(axes, f"{anomaly.title}, {distance / 1e3:g} km offset{anomaly.left_out}")
 
 
-def _mapped(anomaly: _Anomaly, distance: float, spacing: float) -> list[np.ndarray]:
-    points, ratios = [], []
-    for line, ratio in zip(anomaly.lines, anomaly.ratios, strict=True):
-        for column in np.flatnonzero(np.abs(OFFSETS) == distance):
-            points.append(line.midpoints(OFFSETS[column]))
-            ratios.append(ratio[:, column])
-    known = np.isfinite(np.concatenate(ratios))
+def _mapped(anomaly: _Anomaly, distance: float, gridding: Gridding) -> Gridded:
+    sides = np.abs(OFFSETS) == distance
+    points = np.concatenate([line.midpoints[:, sides] for line in anomaly.lines])
+    ratio = np.concatenate([ratios[:, sides] for ratios in anomaly.ratios])
+    known = np.isfinite(ratio)
     if not known.any():
         raise InputError(f"No data are clear of the noise at {distance:g} m. Try a shorter offset.")
-    return gridded_map(np.concatenate(points)[known], np.concatenate(ratios)[known], spacing)
+    return gridding.gridded(points[known], ratio[known])
 
 
 def _draw_noise(

@@ -1,4 +1,4 @@
-"""A line's data at even offsets, and their gridding on midpoints."""
+"""A line's data at even offsets, and where they lie in a section."""
 
 from dataclasses import dataclass
 
@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from gpucsem.conventions import COMPLEX_NAN
+from gpucsem.plot.gridding import Gridded, Gridding
 
 OFFSET_STEP = 250.0
 OFFSETS = OFFSET_STEP * np.arange(-60, 61)
@@ -14,7 +15,6 @@ OFFSETS = OFFSET_STEP * np.arange(-60, 61)
 _NEAREST = 400.0  # m
 _LEAST_SNR = 5.0
 _TYPICAL_SHARE = 0.6
-_MAP_CELLS = 150
 
 
 def at_even_offsets(offset: np.ndarray, field: np.ndarray, sigma: np.ndarray) -> np.ndarray:
@@ -104,40 +104,6 @@ def receiver_spacing(places: np.ndarray) -> float:
     return max(float(np.median(KDTree(places).query(places, 2)[0][:, 1])), 100.0)
 
 
-def smoothed(apart: np.ndarray, ratio: np.ndarray, reach: float) -> np.ndarray:
-    """Average ratios (n,) for cells at these distances (n_cell, n), in receiver spacings.
-
-    A cell with no ratio within `reach` spacings is NaN.
-    """
-    nearest = apart.min(axis=1, keepdims=True)
-    weights = np.exp(-4 * (apart**2 - nearest**2))
-    amplitude = np.exp(weights @ np.log(np.abs(ratio)) / weights.sum(axis=1))
-    phase = np.angle(weights @ (ratio / np.abs(ratio)))
-    return np.where(nearest[:, 0] <= reach, amplitude * np.exp(1j * phase), COMPLEX_NAN)
-
-
-def gridded_map(points: np.ndarray, ratio: np.ndarray, spacing: float) -> list[np.ndarray]:
-    """Return eastings, northings and ratios (northing, easting), from ratios at points (n, 2)."""
-    low = points.min(axis=0) - spacing
-    high = points.max(axis=0) + spacing
-    step = (high - low).max() / _MAP_CELLS
-    easting, northing = (np.arange(a, b + step, step) for a, b in zip(low, high, strict=True))
-    rows = [
-        smoothed(np.hypot(easting[:, None] - points[:, 0], y - points[:, 1]) / spacing, ratio, 0.75)
-        for y in northing
-    ]
-    return [easting, northing, np.array(rows)]
-
-
-@dataclass(frozen=True)
-class MidpointSection:
-    """`ratio` is complex, over (`offset`, `midpoint`), both in m."""
-
-    midpoint: np.ndarray
-    offset: np.ndarray
-    ratio: np.ndarray
-
-
 @dataclass(frozen=True)
 class Profiles:
     """One field of the receivers of one line, at one frequency.
@@ -164,24 +130,21 @@ class Profiles:
     def median(self) -> np.ndarray:
         return median_profile(self.values)
 
-    def section(self) -> MidpointSection:
-        """Grid the values, which should be ratios, on midpoint and unsigned offset."""
-        spacing = receiver_spacing(self.place[:, None])
-        distance = self.offset[self.offset > 0]
-        at = self.place[:, None] + self.offset / 2
+    @property
+    def gridding(self) -> Gridding:
+        step = float(self.offset[1] - self.offset[0])
+        return Gridding.of_section(self.place, receiver_spacing(self.place[:, None]), step)
+
+    @property
+    def points(self) -> np.ndarray:
+        """Each value's midpoint and unsigned offset, (n_receiver, n_offset, 2)."""
+        midpoint = self.place[:, None] + self.offset / 2
+        return np.stack(np.broadcast_arrays(midpoint, np.abs(self.offset)), axis=-1)
+
+    def section(self) -> Gridded:
+        """Grid the values, which should be ratios, on their `points`."""
         known = np.isfinite(self.values) & (self.values != 0)
         if not known.any():
-            return MidpointSection(
-                self.place[:1], distance, np.full((len(distance), 1), COMPLEX_NAN)
-            )
-        step = max(spacing / 4, 50.0)
-        midpoint = np.arange(at[known].min() - 2 * step, at[known].max() + 2.5 * step, step)
-        ratio = np.full((len(distance), len(midpoint)), COMPLEX_NAN)
-        for row, to_receivers in enumerate(distance):
-            used = known & (np.abs(self.offset) == to_receivers)
-            if used.any():
-                apart = np.abs(midpoint[:, None] - at[used]) / spacing
-                ratio[row] = smoothed(apart, self.values[used], 0.55)
-        rows = np.flatnonzero(np.isfinite(ratio).any(axis=1))
-        kept = slice(rows[0], rows[-1] + 1)
-        return MidpointSection(midpoint, distance[kept], ratio[kept])
+            distance = self.offset[self.offset > 0]
+            return Gridded(self.place[:1], distance, np.full((len(distance), 1), COMPLEX_NAN))
+        return self.gridding.gridded(self.points[known], self.values[known])

@@ -11,10 +11,19 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from gpucsem.errors import InputError
-from gpucsem.plot.binning import OFFSET_STEP, MidpointSection
+from gpucsem.plot.binning import OFFSET_STEP
+from gpucsem.plot.gridding import Gridded
 
 _NAMED = 4
 AMPLITUDE_COLOURS, PHASE_COLOURS = "RdBu_r", "PuOr"
+NO_DATA = "0.68"
+"""A grey that no ratio has. One of 1 is white."""
+SHARE_IN_SCALE = 0.98
+"""Of the ratios that a scale of colours holds."""
+RATIO_LIMITS, PHASE_LIMITS = (1.2, 20.0), (10.0, 180.0)
+"""The least and the most at which such a scale ends."""
+SIDES = {"in-tow": -1, "out-tow": 1}
+"""The sign of the offset while the antenna approaches, and once it has passed."""
 DOUBTFUL_STYLE: dict[str, Any] = {
     "marker": "x",
     "ls": "none",
@@ -63,13 +72,14 @@ def draw_times(ax: Axes) -> None:
 def ratio_norm(*ratios: np.ndarray) -> LogNorm:
     """Return a scale that is even about 1, and holds all but the wildest of some ratios."""
     logs = np.abs(np.log(np.abs(np.concatenate([ratio[np.isfinite(ratio)] for ratio in ratios]))))
-    limit = float(np.exp(np.clip(np.percentile(logs, 99) if logs.size else 0, 0.2, 3.0)))
+    held = np.exp(np.quantile(logs, SHARE_IN_SCALE)) if logs.size else 1.0
+    limit = float(np.clip(held, *RATIO_LIMITS))
     return LogNorm(1 / limit, limit)
 
 
 def phase_norm(degrees: np.ndarray) -> Normalize:
     known = np.abs(degrees[np.isfinite(degrees)])
-    limit = float(np.clip(np.percentile(known, 98) if known.size else 0, 10, 180))
+    limit = float(np.clip(np.quantile(known, SHARE_IN_SCALE) if known.size else 0, *PHASE_LIMITS))
     return Normalize(-limit, limit)
 
 
@@ -87,7 +97,7 @@ def colour_bar(drawn: Any, axes: Any, label: str, **options: Any) -> None:
 
 def draw_section(
     ax: Axes,
-    section: MidpointSection,
+    section: Gridded,
     place: np.ndarray,
     values: np.ndarray,
     norm: Any,
@@ -95,14 +105,14 @@ def draw_section(
 ) -> Any:
     """Draw real `values` on a section's grid, with offset down and the receivers along the top."""
     mesh = ax.pcolormesh(
-        section.midpoint / 1e3,
-        section.offset / 1e3,
+        section.x / 1e3,
+        section.y / 1e3,
         values,
         norm=norm,
         cmap=colours,
         shading="nearest",
     )
     ax.plot(place / 1e3, np.zeros(len(place)), "kv", ms=4, clip_on=False)
-    ax.set(xlabel="Midpoint, km", ylabel="Offset, km", facecolor="0.92")
-    ax.set_ylim((section.offset.max() + OFFSET_STEP / 2) / 1e3, 0)
+    ax.set(xlabel="Midpoint, km", ylabel="Offset, km", facecolor=NO_DATA)
+    ax.set_ylim((section.y.max() + OFFSET_STEP / 2) / 1e3, 0)
     return mesh

@@ -25,8 +25,10 @@ from gpucsem.pipeline.background import (
     water_depth,
 )
 from gpucsem.plot.binning import OFFSET_STEP, OFFSETS, Profiles, at_even_offsets
+from gpucsem.rounding import decimals_for, error_text, fixed, percent
 from gpucsem.store.results import read_arrays
 from gpucsem.store.water import read_water
+from gpucsem.wavefield.background import Background
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +38,8 @@ MEDIAN, MODEL = "median", "model"
 _ON_LINE, _BEYOND_TOW = 600.0, 8000.0  # m beside a tow, and from its nearest source
 _RECEIVERS_AT_ONCE = 16
 _OTHER_WATER, _SAME_LAYER = 1.5, 0.15  # a factor, and a share: both judgements
+_LEAST_FIT_ERROR = 0.03  # a share, by which six layers miss the top of a faultless earth
+_LISTED_LAYERS = 12
 _TELLING_OFFSET = 4.0  # skin depths in 1 S/m
 
 
@@ -71,21 +75,58 @@ def model_doubts(layers: LayeredModel, water: float, depth: float) -> Iterator[s
         yield "The model's first layer is like the sea. Its layers begin at the seabed."
 
 
-def reference_earth(
+@dataclass(frozen=True)
+class Reference:
+    """A layered `earth` to compare with. `text` describes it, and `doubts` are of a user's."""
+
+    earth: Earth
+    text: str
+    doubts: Sequence[str] = ()
+
+
+def layered_reference(
     results: xr.DataTree, tows: Mapping[str, xr.Dataset], model: Any = None
-) -> Earth | None:
+) -> Reference | None:
     """Return a user's `LayeredModel` under the survey's sea, or else the layers that fit it."""
     table = results["receivers"].to_dataset()
-    water = read_water(results.attrs)
+    water, depth = read_water(results.attrs), water_depth(table)
     if model is None:
         background = fitted_background(tows, table, water, 1.0)
-        return background.layered if background.is_fitted else None
+        return Reference(background.layered, _of_fit(background)) if background.is_fitted else None
     layers = load(LayeredModel, model)
-    for text in model_doubts(layers, water.at(water_depth(table)), water_depth(table)):
+    doubts = list(model_doubts(layers, water.at(depth), depth))
+    for text in doubts:
         log.warning("%s", text)
     seabed = Seabed(tuple(layers.conductivities), tuple(layers.thicknesses), layers.anisotropy)
-    return Earth(
-        seabed, layers.water_conductivity or water, layers.water_depth or water_depth(table)
+    earth = Earth(seabed, layers.water_conductivity or water, layers.water_depth or depth)
+    return Reference(earth, _of_given(layers), doubts)
+
+
+def _of_fit(background: Background) -> str:
+    """Tell only of the top layer. Many sets of deeper ones would give the same fields."""
+    seabed = background.layered.seabed
+
+    def measured(value: float, share: float) -> str:
+        error = value * np.fmax(share, _LEAST_FIT_ERROR)
+        decimals = decimals_for(error, most=3)
+        return f"{fixed(value, decimals)} ± {error_text(error, decimals)}"
+
+    conductivity = measured(seabed.conductivities[0], background.conductivity_error)
+    anisotropy = measured(seabed.anisotropy, background.anisotropy_error)
+    return (
+        f"The layered model is fitted to the survey, and explains the near offsets to "
+        f"{percent(background.mismatch)}. Its top has {conductivity} S/m, and an anisotropy "
+        f"√(σh/σv) of {anisotropy}. The data do not determine its deeper layers."
+    )
+
+
+def _of_given(layers: LayeredModel) -> str:
+    pairs = list(zip(layers.conductivities, layers.thicknesses, strict=False))
+    listed = [f"{conductivity:g} S/m for {thickness:g} m, " for conductivity, thickness in pairs]
+    listed[_LISTED_LAYERS:] = ["further layers, "] if len(listed) > _LISTED_LAYERS else []
+    return (
+        f"The layered model is the given one. It has {''.join(listed)}"
+        f"{layers.conductivities[-1]:g} S/m below, and an anisotropy of {layers.anisotropy:g}."
     )
 
 
@@ -97,6 +138,8 @@ class Line:
     ----------
     heading : float
         In which places and offsets grow: `line_axis` of the tow's course.
+    direction : int
+        1 if the tow sails that way, and else -1.
     place : (n_receiver,)
         Along the line from the centre of all receivers, in m.
     position : (n_receiver, 2)
@@ -111,6 +154,7 @@ class Line:
 
     tow: str
     heading: float
+    direction: int
     receivers: list[str]
     place: np.ndarray
     position: np.ndarray
@@ -123,10 +167,11 @@ class Line:
     def profiles(self, values: np.ndarray) -> Profiles:
         return Profiles(self.receivers, self.place, OFFSETS, values, self.doubted)
 
-    def midpoints(self, offset: float) -> np.ndarray:
-        """Return easting and northing (n_receiver, 2) for one signed offset."""
-        north, east = to_frame(offset / 2, 0.0, -self.heading)
-        return self.position + np.array([east, north])
+    @property
+    def midpoints(self) -> np.ndarray:
+        """Their easting and northing, (n_receiver, n_offset, 2)."""
+        north, east = to_frame(OFFSETS / 2, 0.0, -self.heading)
+        return self.position[:, None] + np.column_stack([east, north])
 
 
 def line_axis(heading: float) -> float:
@@ -199,6 +244,7 @@ def read_line(
     return Line(
         tow=name,
         heading=heading,
+        direction=direction,
         receivers=names,
         place=places["along"].values,
         position=np.column_stack([places["easting"], places["northing"]]),

@@ -14,16 +14,24 @@ from gpucsem.plot.lines import receivers_under
 from gpucsem.report.png import as_png
 
 _SAME_SOURCE = 100.0  # m
+_FEWEST_ON_A_MAP = 150  # receivers. Fewer make a few squares, which show no pattern.
 
 
 def separation_figure(
     results: xr.DataTree, tow: str | None = None, reference: xr.DataTree | None = None
 ) -> bytes:
-    """Return a PNG of maps if the receivers cover an area, and else of sections along the tow."""
-    tow = tow or next(iter(results["tows"]))
+    """Return a PNG of sections along a tow, or of maps if a dense grid of receivers heard it.
+
+    The tow is by default the middle one of those that pass over most receivers.
+    """
     table = results["receivers"].to_dataset()
+    names = [tow] if tow else list(results["tows"])
+    counts = [len(receivers_under(results[f"tows/{name}"].to_dataset(), table)) for name in names]
+    fullest = [name for name, count in zip(names, counts, strict=True) if count == max(counts)]
+    tow = fullest[(len(fullest) - 1) // 2]
     data = results[f"tows/{tow}"].to_dataset()
-    if len(receivers_under(data, table)) < data.sizes["receiver"] / 2:
+    is_dense = data.sizes["receiver"] >= max(_FEWEST_ON_A_MAP, 2 * max(counts))
+    if is_dense or not max(counts):
         return separation_maps(results, tow, _telling_source(data), reference=reference)
     figure = Figure(figsize=(11, 7.2), layout="constrained")
     other = None if reference is None else separated_line(reference, tow, 0)

@@ -9,7 +9,9 @@ import xarray as xr
 from gpucsem.errors import StorageError
 from gpucsem.execution.runner import Runner
 from gpucsem.plot.binning import OFFSETS, median_profile, receiver_spacing
-from gpucsem.plot.lines import Line, read_line, receivers_under, reference_earth, telling_offset
+from gpucsem.plot.drawing import PHASE_LIMITS, RATIO_LIMITS, SHARE_IN_SCALE
+from gpucsem.plot.gridding import Gridding
+from gpucsem.plot.lines import Line, layered_reference, read_line, receivers_under, telling_offset
 from gpucsem.report.receivers import ReceiverCard
 from gpucsem.report.rendering import in_centidegrees, in_millibels, packed
 
@@ -38,7 +40,8 @@ def describe_overview(
     per_frequency = sum(2 * counts[name] * len(OFFSETS) * len(fields[name]) for name in tows)
     most = max(MOST_VALUES // per_frequency, 1)
     try:
-        earth = reference_earth(tree, tows, model)
+        reference = layered_reference(tree, tows, model)
+        earth = reference.earth if reference else None
         chosen = [
             (name, tow.isel(frequency=_spread(tow, most)), table, fields[name], earth)
             for name, tow in tows.items()
@@ -57,15 +60,23 @@ def describe_overview(
     places = np.column_stack([table["easting"], table["northing"]])
     spacing = receiver_spacing(places)
     lowest = (float(lines[0].frequency[0]), lines[0].fields[0])
+    is_areal = len(lines) > 1 and _is_areal(places, spacing)
+    on_map = Gridding.of_map(places, spacing) if is_areal else None
     return {
         "offset": OFFSETS[kept],
         "first_offset": telling_offset(lowest[0], medians[lowest]),
         "spacing": spacing,
-        "is_areal": len(lines) > 1 and _is_areal(places, spacing),
-        "model": earth and {"is_fitted": model is None, **vars(earth.seabed)},
-        "lines": [_described(line, numbers, medians, kept) for line in lines],
+        "is_areal": is_areal,
+        "gridding": on_map and _weights(on_map),
+        "scales": {"share": SHARE_IN_SCALE, "limits": [np.log10(RATIO_LIMITS), PHASE_LIMITS]},
+        "model": reference and {"text": reference.text, "doubts": reference.doubts},
+        "lines": [_described(line, numbers, medians, kept, on_map) for line in lines],
         "noise": [_noise_floors(receiver) for receiver in receivers],
     }
+
+
+def _weights(gridding: Gridding) -> dict[str, Any]:
+    return vars(gridding) | {"is_filled": gridding.is_filled.astype(int)}
 
 
 def _read_line(arguments: tuple) -> Line:
@@ -107,8 +118,13 @@ def _described(
     numbers: dict[str, int],
     medians: dict[tuple[float, str], np.ndarray],
     kept: np.ndarray,
+    on_map: Gridding | None,
 ) -> dict[str, Any]:
-    """Pack (row, offset) for each frequency and field: the median, the data and the model."""
+    """Pack (row, offset) for each frequency and field: the median, the data and the model.
+
+    Also pack each datum's cell in the section and on the map, over (receiver, offset, x or y).
+    """
+    profiles = line.profiles(line.values[..., 0, 0])
     typical = np.empty((1, *line.values.shape[1:]), complex)
     for f, column in np.ndindex(*line.values.shape[2:]):
         typical[0, :, f, column] = medians[float(line.frequency[f]), line.fields[column]]
@@ -119,7 +135,10 @@ def _described(
         "heading": line.heading,
         "receivers": [numbers[name] for name in line.receivers],
         "place": line.place.round(),
-        "spacing": receiver_spacing(line.place[:, None]),
+        "direction": line.direction,
+        "gridding": _weights(profiles.gridding),
+        "cells": packed(profiles.gridding.cells(profiles.points[:, kept])),
+        "map_cells": on_map and packed(on_map.cells(line.midpoints[:, kept])),
         "frequency": line.frequency,
         "fields": line.fields,
         "packed": [

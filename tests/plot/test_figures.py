@@ -47,10 +47,19 @@ def test_sections_and_profiles_lie_at_the_midpoint(areal):
     ax = Figure().subplots()
     assert gpucsem.plot.section(areal, "T02", reference=LAYERS, ax=ax) is ax.figure
     assert peak_of(ax.collections[0])[0][0] == pytest.approx(CENTRE.real / 1e3, abs=0.3)
-    (curve, _) = gpucsem.plot.profiles(areal, "T02", offset=2000, reference=LAYERS).axes[0].lines
-    midpoint, ratio = curve.get_data()
-    assert_allclose(ratio[midpoint < -2], 1, atol=0.03)
-    assert midpoint[ratio.argmax()] == pytest.approx(CENTRE.real / 1e3, abs=0.55)
+    *curves, _ = gpucsem.plot.profiles(areal, "T02", offset=2000, reference=LAYERS).axes[0].lines
+    assert [curve.get_label() for curve in curves] == ["2 km, in-tow", "2 km, out-tow"]
+    assert [curve.get_xdata()[0] for curve in curves] == [-5, -3]  # the tow sails east
+    for midpoint, ratio in (curve.get_data() for curve in curves):
+        assert_allclose(ratio[midpoint < -2], 1, atol=0.03)
+        assert midpoint[ratio.argmax()] == pytest.approx(CENTRE.real / 1e3, abs=0.55)
+
+
+def test_a_model_that_looks_like_resistivities_or_begins_with_the_sea_is_doubted(areal, caplog):
+    gpucsem.plot.section(areal, reference=LAYERS)
+    assert "The model" not in caplog.text
+    gpucsem.plot.section(areal, reference=LAYERS | {"water_conductivity": 0.3})
+    assert "Are its values resistivities?" in caplog.text
 
 
 def test_binning_keeps_a_steep_field_at_uneven_stacks():

@@ -1,9 +1,13 @@
+import os
+import re
 import shutil
+import subprocess
 
 import numpy as np
 import pytest
 import xarray as xr
 import zarr
+from numpy.testing import assert_allclose
 
 import gpucsem
 from gpucsem.errors import IncompleteError
@@ -42,7 +46,13 @@ def test_the_real_line(real_line, show):
     assert page.locator("h2").first.text_content() == "Needs attention"
     assert set(page.locator("#attention .level2 a").all_text_contents()) == {"01Rx014a", "01Rx027a"}
     assert "Hy gain 0.7" in page.locator("#attention").inner_text()
-    assert page.locator("#calibration td.doubted").count() == 4
+    assert page.locator("#calibration td.doubted").count() == 6
+    assert re.search(
+        "between 2.° to port and 2.° to starb", page.locator("#attention").text_content()
+    )
+    assert "do not determine its deeper layers" in page.locator("#overview").inner_text()
+    assert "stack.method" not in page.locator("#settings").inner_text()
+    assert "± 0.0 " not in page.locator("main").inner_text().replace("\t", " ")
     assert {*PANELS, "Ex over 01Rx027a", "One period, from 10 harmonics"} < set(titles(page, 4))
     closest = page.evaluate("dataOf(4).gathers[0].closest")
     assert np.abs(np.subtract(closest["phase"], closest["model"])).max() < 4
@@ -157,6 +167,52 @@ def test_an_areal_survey_has_maps_that_show_the_anomaly(show, tmp_path):
     assert "Amplitude ratio at 2 km" in page.locator("#overview-maps .title").all_text_contents()
     page.locator("#overview-maps .clickable").first.click(position={"x": 1, "y": 1})
     page.wait_for_selector("#receiver-0:visible")  # in the north-west
+
+
+def test_the_page_and_matplotlib_draw_the_same_sections_and_maps(show, tmp_path):
+    results = anomalous_survey(tmp_path / "r")
+    page = show(results, model=LAYERS)
+    grids = page.evaluate("""() => {
+        const overview = dataIn("overview-data"), line = overview.lines[2];
+        const view = {field: "Ex", frequency: 0.5, reference: "model"};
+        const onMap = (own) => inCells(ratiosOf(overview, own, view, 3000), own, "map_cells");
+        return [
+            gridded(line.gridding, inCells(ratiosOf(overview, line, view), line, "cells")),
+            gridded(overview.gridding, overview.lines.flatMap(onMap)),
+        ];
+    }""")
+    figures = [
+        gpucsem.plot.section(results, "T02", reference=LAYERS),
+        gpucsem.plot.map(results, "amplitude", offset=3000, reference=LAYERS),
+    ]
+    for grid, figure in zip(grids, figures, strict=True):
+        mesh = figure.axes[0].collections[0]
+        drawn = [10 ** ratio[0] if ratio else np.nan for ratio in grid["ratios"]]
+        assert_allclose(drawn, mesh.get_array().filled(np.nan).ravel(), rtol=0.003)
+        corners = mesh.get_coordinates()[[0, -1], [0, -1]]
+        assert_allclose(corners.T, [grid["x"], grid["y"]], atol=1e-3)
+
+
+def test_the_scripts_of_both_pages_pass_a_linter(wide_survey, wide_results, tmp_path):
+    import deno
+
+    of_browsers = "const { document, getComputedStyle, Option } = globalThis;"
+    for number, store in enumerate((wide_survey, wide_results)):
+        gpucsem.write_report(store, tmp_path / "report.html")
+        script = (tmp_path / "report.html").read_text().split("<script>")[1].split("</script>")[0]
+        (tmp_path / f"{number}.js").write_text(f"{of_browsers}\n{script}")
+    # The pages share helpers, so only the one that has them all is checked for unused ones.
+    for name, excluded in (("0.js", ["--rules-exclude=no-unused-vars"]), ("1.js", [])):
+        command = [deno.find_deno_bin(), "lint", "--rules-include=no-undef,eqeqeq", *excluded, name]
+        environment = os.environ | {
+            "DENO_NO_UPDATE_CHECK": "1",
+            "NO_COLOR": "1",
+            "DENO_DIR": str(tmp_path),
+        }
+        linted = subprocess.run(
+            command, cwd=tmp_path, env=environment, capture_output=True, text=True
+        )
+        assert linted.returncode == 0, linted.stderr
 
 
 def test_the_recordings_of_a_survey(show, survey, tmp_path):

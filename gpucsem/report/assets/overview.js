@@ -1,7 +1,8 @@
 // Sections, profiles and maps of the data over a reference. Ratios are [log10 amplitude, degrees].
+// Cells, weights and limits come from plot/gridding.py, and only the reference is chosen here.
 
 const MEDIAN = 0, FIRST_RECEIVER = 1; // rows of a line's packed values
-const SIDES = [["source behind", "#17558f", -1], ["source ahead", "#c8551b", 1]];
+const SIDES = [["in-tow", "#17558f", -1], ["out-tow", "#c8551b", 1]];
 
 // One packed row of a line, at the chosen frequency and field. Null if the line lacks those.
 function rowOf(overview, line, view, row) {
@@ -27,32 +28,51 @@ function ratiosOf(overview, line, view, distance) {
     return overview.offset.flatMap((offset, k) => {
       if (!own?.[k] || !base?.[k] || (distance && Math.abs(offset) !== distance)) return [];
       const ratio = [own[k][0] - base[k][0], ((own[k][1] - base[k][1] + 540) % 360) - 180];
-      return [{ number, offset, midpoint: line.place[member] + offset / 2, ratio }];
+      const index = member * overview.offset.length + k;
+      return [{ number, index, offset, midpoint: line.place[member] + offset / 2, ratio }];
     });
   });
 }
 
-// The mean of the data near a cell. `apart` gives a datum's distance in receiver spacings.
-function smoothed(data, apart, reach) {
-  let total = 0, amplitude = 0, cos = 0, sin = 0, nearest = Infinity;
-  for (const datum of data) {
-    const distance = apart(datum);
-    if (distance > 2) continue;
-    const weight = Math.exp(-4 * distance ** 2), angle = (datum.ratio[1] * Math.PI) / 180;
-    nearest = Math.min(nearest, distance);
-    total += weight;
-    amplitude += weight * datum.ratio[0];
-    cos += weight * Math.cos(angle);
-    sin += weight * Math.sin(angle);
-  }
-  return nearest > reach ? null : [amplitude / total, (Math.atan2(sin, cos) * 180) / Math.PI];
+// Give some of a line's data their cells, from its "cells" or its "map_cells".
+function inCells(data, line, key) {
+  if (typeof line[key] === "string") line[key] = unpack(line[key]);
+  return data.map((datum) => ({ ...datum, column: line[key][2 * datum.index], row: line[key][2 * datum.index + 1] }));
 }
 
-// Colour scales that are even about zero, and hold all but the wildest of the data.
-function scalesOf(data) {
-  return [[0.08, 1.3, RED_BLUE], [10, 180, ORANGE_PURPLE]].map(([least, most, colours], n) => {
-    const sizes = data.map((datum) => Math.abs(datum.ratio[n])).sort((a, b) => a - b);
-    const limit = Math.min(Math.max(sizes[Math.floor(0.98 * sizes.length)] ?? 0, least), most);
+// The weighted mean of the data around each cell. `x` and `y` are the outer edges, in km.
+function gridded({ origin, step, weights, is_filled }, data) {
+  const size = [weights[0].length, weights.length];
+  const ranges = ["column", "row"].map((key) => extent(data.map((datum) => datum[key]), 0, 0));
+  const [columns, rows] = ranges.map(([low, high], axis) => high - low + size[axis]);
+  const [total, level, cos, sin, filled] = Array.from({ length: 5 }, () => new Float64Array(columns * rows));
+  for (const { column, row, ratio } of data) {
+    const corner = (row - ranges[1][0]) * columns + column - ranges[0][0], angle = (ratio[1] * Math.PI) / 180;
+    const [ownCos, ownSin] = [Math.cos(angle), Math.sin(angle)];
+    weights.forEach((ofRow, j) => ofRow.forEach((weight, i) => {
+      const at = corner + j * columns + i;
+      total[at] += weight;
+      level[at] += weight * ratio[0];
+      cos[at] += weight * ownCos;
+      sin[at] += weight * ownSin;
+      filled[at] += is_filled[j][i];
+    }));
+  }
+  const [x, y] = ranges.map(([low, high], axis) => [low - size[axis] / 2, high + size[axis] / 2].map((cell) => (origin[axis] + step[axis] * cell) / 1e3));
+  const ratios = Array.from(filled, (count, at) => (count ? [level[at] / total[at], (Math.atan2(sin[at], cos[at]) * 180) / Math.PI] : null));
+  return { x, y, columns, rows, ratios };
+}
+
+function drawGridded(plot, grid, bar) {
+  plot.background(GREY);
+  plot.image(grid.x, grid.y, grid.columns, grid.rows, (column, row) => bar.of(grid.ratios[row * grid.columns + column]));
+}
+
+// Colour scales that are even about zero, and hold all but the wildest of the cells.
+function scalesOf({ share, limits }, grid) {
+  return [RED_BLUE, ORANGE_PURPLE].map((colours, n) => {
+    const sizes = grid.ratios.filter(Boolean).map((ratio) => Math.abs(ratio[n])).sort((a, b) => a - b);
+    const limit = Math.min(Math.max(sizes[Math.floor(share * sizes.length)] ?? 0, limits[n][0]), limits[n][1]);
     return { range: [-limit, limit], colours, ratio: n === 0, of: (ratio) => ratio && blend(colours, 0.5 + ratio[n] / limit / 2) };
   });
 }
@@ -75,18 +95,14 @@ function receiverLink(plot, number, x, y, tag, attributes) {
 function drawSections(parent, overview, line, data, view) {
   const step = overview.offset[1] - overview.offset[0];
   const rows = Math.max(4, ...data.map((datum) => Math.abs(datum.offset) / step));
-  const x = extent([...line.place, ...data.map((datum) => datum.midpoint)], 2000, 0.03), columns = 300;
-  const cells = Array.from({ length: rows + 1 }, (_, row) => {
-    const own = data.filter((datum) => Math.abs(datum.offset) === row * step);
-    const at = (column) => x[0] + ((column + 0.5) / columns) * (x[1] - x[0]);
-    return Array.from({ length: columns }, (_, column) => smoothed(own, (datum) => Math.abs(datum.midpoint - at(column)) / line.spacing, 0.55));
-  });
+  const x = extent([...line.place, ...data.map((datum) => datum.midpoint)], 2000, 0.03);
+  const grid = gridded(line.gridding, inCells(data, line, "cells"));
   const km = x.map((m) => m / 1e3), depth = ((rows + 0.5) * step) / 1e3;
   const xLabel = `Midpoint, km toward ${Math.round(line.heading + 360) % 360}°`;
-  scalesOf(data).forEach((bar, n) => {
+  scalesOf(overview.scales, grid).forEach((bar, n) => {
     const title = `Tow ${line.tow}: ${quantityNames(view)[n]}`;
     const plot = new Plot(parent, { title, xLabel, yLabel: "Offset, km", x: km, y: [depth, -depth / 25], width: 1180, height: 270, bar });
-    plot.image(km, [-step / 2e3, depth], columns, rows + 1, (column, row) => bar.of(cells[row][column]));
+    drawGridded(plot, grid, bar);
     plot.line(km, [view.offset / 1e3, view.offset / 1e3], "#1c2733", 0.8, { "stroke-dasharray": "2 5" });
     openNearest(plot, data, (datum, u, v) => Math.hypot(datum.midpoint - 1e3 * u, Math.abs(datum.offset) - 1e3 * v));
     line.receivers.forEach((number, member) =>
@@ -96,7 +112,7 @@ function drawSections(parent, overview, line, data, view) {
   return km;
 }
 
-function drawProfiles(parent, x, data, view) {
+function drawProfiles(parent, x, line, data, view) {
   const chosen = data.filter((datum) => Math.abs(datum.offset) === view.offset).sort((a, b) => a.midpoint - b.midpoint);
   [["Amplitude ratio", (ratio) => 10 ** ratio[0], 1, 0.2], ["Phase difference, °", (ratio) => ratio[1], 0, 10]].forEach(([yLabel, of, level, least], n) => {
     const y = extent([level, ...chosen.map((datum) => of(datum.ratio))], least, 0.16);
@@ -104,7 +120,7 @@ function drawProfiles(parent, x, data, view) {
     const plot = new Plot(parent, { title, xLabel: "Midpoint, km", yLabel, x, y, height: 240 });
     plot.line(x, [level, level], "#5b6876", 1);
     for (const [, colour, side] of SIDES) {
-      const own = chosen.filter((datum) => datum.offset * side > 0);
+      const own = chosen.filter((datum) => datum.offset * side * line.direction > 0);
       plot.line(own.map((datum) => datum.midpoint / 1e3), own.map((datum) => of(datum.ratio)), colour, 0.7, { opacity: 0.6 });
       for (const datum of own) receiverLink(plot, datum.number, datum.midpoint / 1e3, of(datum.ratio), "circle", { r: 3.5, fill: colour });
     }
@@ -114,33 +130,21 @@ function drawProfiles(parent, x, data, view) {
 }
 
 function drawMaps(parent, overview, view) {
-  const data = overview.lines.flatMap((line) => {
-    const [east, north] = [Math.sin, Math.cos].map((part) => part((line.heading * Math.PI) / 180) / 2);
-    return ratiosOf(overview, line, view, view.offset).map((datum) => {
-      const own = survey.receivers[datum.number];
-      return { ...datum, x: (own.easting + east * datum.offset) / 1e3, y: (own.northing + north * datum.offset) / 1e3 };
-    });
-  });
+  const data = overview.lines.flatMap((line) => inCells(ratiosOf(overview, line, view, view.offset), line, "map_cells"));
+  const grid = gridded(overview.gridding, data);
   const placed = [...survey.receivers.entries()].filter(([, own]) => known(own.easting) && known(own.northing));
-  const spacing = overview.spacing / 1e3, cells = 120;
+  const spacing = overview.spacing / 1e3;
   const spans = [["x", "easting"], ["y", "northing"]].map(([key, name]) => {
-    const [low, high] = extent([...data.map((datum) => datum[key]), ...placed.map(([, own]) => own[name] / 1e3)], 1, 0);
-    return [low - 0.8 * spacing, high + 0.8 * spacing];
+    const [low, high] = extent(placed.map(([, own]) => own[name] / 1e3), 1, 0);
+    return extent([low - spacing, high + spacing, ...(data.length ? grid[key] : [])], 1, 0);
   });
   const aspect = (spans[1][1] - spans[1][0]) / (spans[0][1] - spans[0][0]);
   const size = { width: 393, height: 66 + Math.min(Math.max(257 * aspect, 190), 400) };
   const [x, y] = equalScales(spans, size, true), axes = { x, y, xLabel: "Easting, km", yLabel: "Northing, km", ...size };
-  const grid = Array.from({ length: cells }, (_, row) => {
-    const v = y[0] + ((row + 0.5) / cells) * (y[1] - y[0]), near = data.filter((datum) => Math.abs(datum.y - v) < 2 * spacing);
-    return Array.from({ length: cells }, (_, column) => {
-      const u = x[0] + ((column + 0.5) / cells) * (x[1] - x[0]);
-      return smoothed(near, (datum) => Math.sqrt((datum.x - u) ** 2 + (datum.y - v) ** 2) / spacing, 0.75);
-    });
-  });
   const dot = placed.length > 150 ? 1.2 : 2.2, km = `${short(view.offset / 1e3)} km`;
-  scalesOf(data).forEach((bar, n) => {
+  scalesOf(overview.scales, grid).forEach((bar, n) => {
     const plot = new Plot(parent, { title: n ? `Phase difference at ${km}, °` : `Amplitude ratio at ${km}`, bar, ...axes });
-    plot.image(x, y, cells, cells, (column, row) => bar.of(grid[row][column]));
+    drawGridded(plot, grid, bar);
     openNearest(plot, placed.map(([number, own]) => ({ number, ...own })), (own, u, v) => Math.hypot(own.easting - 1e3 * u, own.northing - 1e3 * v));
     for (const [number, own] of placed) receiverLink(plot, number, own.easting / 1e3, own.northing / 1e3, "circle", { r: dot, fill: "#1c2733" });
     if (!data.length) plot.say("No data clear of the noise at this offset");
@@ -178,7 +182,7 @@ function setUpOverview(overview) {
     for (const name of ["maps", "sections", "profiles"]) part(name).replaceChildren();
     part("km").value = `${short(view.offset / 1e3)} km`;
     if (overview.is_areal) drawMaps(part("maps"), overview, view);
-    drawProfiles(part("profiles"), drawSections(part("sections"), overview, own, data, view), data, view);
+    drawProfiles(part("profiles"), drawSections(part("sections"), overview, own, data, view), own, data, view);
   };
   document.querySelector("#overview .controls").addEventListener("input", draw);
   draw();

@@ -44,7 +44,7 @@ function bytes(base64) {
 }
 const unpack = (base64) => new Int16Array(bytes(base64).buffer);
 
-const GREY = [226, 230, 234];
+const GREY = [173, 173, 173];
 const RED_BLUE = [[20, 70, 135], [70, 145, 195], [175, 210, 230], [250, 250, 250], [248, 190, 160], [212, 92, 75], [130, 10, 35]];
 const ORANGE_PURPLE = [[150, 75, 8], [228, 138, 28], [253, 205, 140], [250, 250, 250], [195, 192, 222], [125, 110, 172], [62, 15, 100]];
 const SEQUENTIAL = [[45, 15, 75], [60, 75, 138], [38, 130, 142], [55, 182, 122], [165, 218, 60], [252, 232, 45]];
@@ -157,6 +157,11 @@ class Plot {
     const [[left, right], [first, last]] = [xs.map(this.x), ys.map(this.y)];
     const box = { x: left, y: Math.min(first, last), width: right - left, height: Math.abs(last - first) };
     Plot.raster(this.marks, box, columns, rows, (column, row) => colour(column, first < last ? row : rows - 1 - row));
+  }
+
+  background(colour) {
+    const [left, right, top, bottom] = this.box;
+    shape(this.marks, "rect", { x: left, y: top, width: right - left, height: bottom - top, fill: `rgb(${colour})` });
   }
 
   band(from, to, fill) {
