@@ -25,7 +25,7 @@ def serve(
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
-    """Run process, separate and mdd as jobs, over HTTP."""
+    """Run ingest, process, separate, mdd and export as jobs, over HTTP."""
     gpucsem.serve(
         roots or [],
         state=state,

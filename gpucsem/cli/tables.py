@@ -2,8 +2,10 @@
 
 import math
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
+
+from gpucsem.rounding import error_text, fixed, heading_text
 
 WIDTH = 80
 _GAP = "  "
@@ -57,15 +59,15 @@ def print_columns(columns: list[list[str]], width: int = WIDTH) -> None:
 def print_receivers(receivers: Mapping[str, Mapping[str, Any]]) -> None:
     """Print what `process` has found, from `describe_receivers`."""
 
-    def number(value: float | None, digits: int, scale: float = 1.0) -> str:
-        return "-" if value is None else f"{round(scale * value, digits) + 0.0:.{digits}f}"
+    def number(write: Callable[[float, int], str], value: float | None, scale: float = 1.0) -> str:
+        return "-" if value is None else write(scale * value, 1)
 
     rows = {
         name: {
-            "depth": number(receiver["depth"], 1),
-            "heading": number(receiver.get("heading"), 1),
-            "heading_error": number(receiver.get("heading_error"), 1),
-            "clock offset (ms)": number(receiver.get("clock_offset"), 1, 1e3),
+            "depth": number(fixed, receiver["depth"]),
+            "heading": number(heading_text, receiver.get("heading")),
+            "heading_error": number(error_text, receiver.get("heading_error") or None),
+            "clock offset (ms)": number(fixed, receiver.get("clock_offset"), 1e3),
             "flags": receiver["flags"],
         }
         for name, receiver in receivers.items()

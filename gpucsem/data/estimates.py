@@ -260,6 +260,11 @@ class ReceiverCalibration:
     plane: Plane | None = None
     unseen: UnseenMisfit = field(default_factory=UnseenMisfit)
 
+    def skew_between(self, kind: str) -> float:
+        """Return the degrees by which x and y of "E" or "H" are more than a right angle apart."""
+        x = 3 * "EH".index(kind)
+        return float(self.skew.value[x + 1] - self.skew.value[x])
+
     def shift(self, shrunk: bool = True) -> ReceiverShift:
         """Return what is applied, or else the whole estimates."""
         whole = (self.easting_shift, self.northing_shift, self.depth_shift, self.pitch, self.roll)

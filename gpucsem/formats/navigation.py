@@ -19,6 +19,7 @@ from gpucsem.screening import readers_log as log
 from gpucsem.screening.accounts import listed
 from gpucsem.screening.fixes import PLACEHOLDERS
 from gpucsem.screening.track import screen_navigation
+from gpucsem.spelling import counted
 
 __all__ = ["PLACE_COLUMNS", "Navigation", "read_fixes", "read_navigation", "read_places"]
 
@@ -232,9 +233,9 @@ def _tow_names(table: Table) -> np.ndarray:
     blank = np.flatnonzero(names == "")
     if len(blank):
         log.warning(
-            "%s: left out %d fixes whose cell for the tow is empty, on %s.",
+            "%s: left out %s whose cell for the tow is empty, on %s.",
             table.label,
-            len(blank),
+            counted(len(blank), "fix"),
             table.name_lines(blank),
         )
     return names

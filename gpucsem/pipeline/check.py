@@ -13,6 +13,7 @@ from gpucsem.location import Location, PathOrUrl
 from gpucsem.pipeline.process import check_current, screen_survey, screening_for
 from gpucsem.pipeline.screen_results import screen_results
 from gpucsem.screening import Screening
+from gpucsem.spelling import counted
 from gpucsem.store import nodes
 from gpucsem.store.builder import SurveyBuilder
 from gpucsem.store.results import Results
@@ -90,6 +91,7 @@ def _check_logbook(
         finding for finding in later.findings if (finding.check, finding.subject) not in known
     ]
     if len(chosen) < len(raw.receivers):
-        text = f"The samples of {len(raw.receivers) - len(chosen)} receivers are left to process."
+        others = counted(len(raw.receivers) - len(chosen), "receiver")
+        text = f"The samples of {others} are left to process."
         screening.note("sampling", "", text)
     return screening.findings

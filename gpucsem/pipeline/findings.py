@@ -10,17 +10,20 @@ from gpucsem.data.estimates import Measure, ReceiverCalibration, ReceiverEstimat
 from gpucsem.data.findings import NO_FLAG, NOTE, WARNING, Finding, about_receiver, about_tow
 from gpucsem.data.water import Water
 from gpucsem.flags import RECEIVER_FLAG_MEANINGS, DataFlag, ReceiverFlag, flag_names
+from gpucsem.pipeline.corrected import CORRECTED, large_corrections
+from gpucsem.rounding import error_text, heading_text, percent
 from gpucsem.self_calibration.doubts import receiver_doubts
 from gpucsem.self_calibration.together import GROSS_TOW_GAIN
 from gpucsem.self_calibration.unapplied import notable_unapplied
-from gpucsem.self_calibration.verdicts import FAR_GAIN
+from gpucsem.self_calibration.verdicts import FAR_GAIN, ODD_SKEW
+from gpucsem.spelling import counted
 from gpucsem.store.results import Results
 
 EDITS, UNAPPLIED, CLOCK_IN_PHASES = "edits", "unapplied", "clock_in_phases"
 FROM_ESTIMATES = {
     *flag_names(~ReceiverFlag(0)),
     *("clocks", "stray_tow", "source_gain", "antenna_heading", "water", "receiver_changed"),
-    *(UNAPPLIED, CLOCK_IN_PHASES),
+    *(UNAPPLIED, CLOCK_IN_PHASES, CORRECTED),
 }
 """The `check`s of `findings_in`."""
 
@@ -71,11 +74,13 @@ def findings_in(
         doubts = receiver_doubts(receiver, estimates.applied.wiring, headings_are_given)
         # A change says more than that tows disagree.
         has_changed = any(key[0] == name for key in estimates.changes)
-        for flag in (
-            receiver.flags & ~_EDITED & ~ReceiverFlag(has_changed * ReceiverFlag.TOWS_DISAGREE)
-        ):
+        told_elsewhere = _EDITED | ReceiverFlag.CLOCK_FROM_FIT
+        told_elsewhere |= ReceiverFlag(has_changed * ReceiverFlag.TOWS_DISAGREE)
+        for flag in receiver.flags & ~told_elsewhere:
             yield _of_flag(flag, name, receiver, doubts)
         yield from contradicted_edits(name, receiver, highest_frequency)
+    yield from _of_fitted_clocks(estimates)
+    yield from large_corrections(estimates, highest_frequency)
     yield from _of_changes(estimates)
     yield from _of_tows(estimates)
     yield from _of_survey(estimates, water)
@@ -130,8 +135,8 @@ def contradicted_edits(
     turn = Measure(apart, np.nan_to_num(heading.estimated.error))
     if turn.exceeds(_HEADING_TOLERANCE, _CONTRADICTING_ERRORS):
         text = (
-            f"an edit sets its heading to {heading.used.value:.1f}°, but the data give "
-            f"{heading.estimated.value:.1f} ± {turn.error:.1f}°."
+            f"an edit sets its heading to {heading_text(heading.used.value)}°, but the data give "
+            f"{heading_text(heading.estimated.value)} ± {error_text(turn.error, 1)}°."
         )
         yield Finding(WARNING, "edited_heading", subject, text)
     if clock.beyond_stated.exceeds(_CLOCK_TOLERANCE, _CONTRADICTING_ERRORS):
@@ -148,18 +153,30 @@ def contradicted_edits(
 def _detail(flag: ReceiverFlag, receiver: ReceiverEstimate) -> str:
     """Return the numbers for which a receiver has a flag, or "" if there are none to give."""
     heading = receiver.heading
+    of_data = heading.estimated if np.isfinite(heading.estimated.value) else heading.used
+    of_e, of_h, used, given, found = (
+        f"{heading_text(degrees)}°"
+        for degrees in (
+            *(measure.value for measure in (heading.of_e, heading.of_h, heading.used)),
+            heading.given,
+            of_data.value,
+        )
+    )
     details = {
-        ReceiverFlag.E_H_DISAGREE: f"E {heading.of_e.value:.1f}°, H {heading.of_h.value:.1f}°",
-        ReceiverFlag.GIVEN_HEADING_DISAGREES: (
-            f"given {heading.given:.1f}°, found {heading.of_e.value:.1f}°"
-        ),
+        ReceiverFlag.E_H_DISAGREE: f"E {of_e}, H {of_h}",
+        ReceiverFlag.GIVEN_HEADING_DISAGREES: f"given {given}, found {found}",
+        ReceiverFlag.E_AGAINST_HEADING: f"stated {used}, E {of_e}",
+        ReceiverFlag.H_AGAINST_HEADING: f"stated {used}, H {of_h}",
         ReceiverFlag.NAVIGATION_DISAGREES: f"{receiver.navigation_shift.value:+.0f} m",
         ReceiverFlag.UNCERTAIN_HEADING: f"± {heading.used.error:.1f}°",
-        ReceiverFlag.E_UNEXPLAINED: f"misfit {receiver.misfit_e:.0%}",
-        ReceiverFlag.H_UNEXPLAINED: f"misfit {receiver.misfit_h:.0%}",
+        ReceiverFlag.PHASE_UNEXPLAINED: f"misfit {receiver.clock.phase_misfit:.0f}°",
+        ReceiverFlag.E_UNEXPLAINED: f"misfit {percent(receiver.misfit_e)}",
+        ReceiverFlag.H_UNEXPLAINED: f"misfit {percent(receiver.misfit_h)}",
     }
+    if flag == ReceiverFlag.E_H_DISAGREE and np.isnan(heading.of_e.value + heading.of_h.value):
+        return f"{'E' if np.isnan(heading.of_e.value) else 'H'} gives none"
     if flag in details:
-        return "" if "nan" in details[flag] else details[flag]
+        return "" if "nan" in details[flag] or "unknown" in details[flag] else details[flag]
     return _of_calibration(flag, receiver.calibration) if receiver.calibration else ""
 
 
@@ -172,7 +189,29 @@ def _of_calibration(flag: ReceiverFlag, calibration: ReceiverCalibration) -> str
         return ", ".join(f"{name} {fault}" for name, fault in faults if fault)
     if flag == ReceiverFlag.FAR_GAIN:
         return _gains(gain, np.flatnonzero(np.abs(np.log(gain)) > FAR_GAIN).tolist())
-    return _gains(gain, _CHANNELS.get(flag, []))
+    gains = _gains(gain, _CHANNELS.get(flag, []))
+    kind = {ReceiverFlag.E_GAIN: "E", ReceiverFlag.H_GAIN: "H"}.get(flag)
+    if kind and is_askew(calibration, kind):
+        angle = 90 + calibration.skew_between(kind)
+        return f"{kind}x and {kind}y are {angle:.0f}° apart, and not 90°; {gains}"
+    return gains
+
+
+def is_askew(calibration: ReceiverCalibration, kind: str) -> bool:
+    """Tell whether the x and y of "E" or "H" are far from a right angle."""
+    return abs(calibration.skew_between(kind)) > ODD_SKEW
+
+
+def _of_fitted_clocks(estimates: SurveyEstimates) -> Iterator[Finding]:
+    """Yield one note for all, as any receiver that clips or lies beside the line has this flag."""
+    flag = ReceiverFlag.CLOCK_FROM_FIT
+    names = [name for name, receiver in estimates.receivers.items() if flag in receiver.flags]
+    if names:
+        text = (
+            f"No stack lies right under the antenna at {counted(len(names), 'receiver')}, whose "
+            "clock offsets come from farther ones. Their errors allow for that."
+        )
+        yield Finding(NOTE, flag_names(flag)[0], "", text)
 
 
 def _gains(gain: np.ndarray, channels: Sequence[int]) -> str:

@@ -3,8 +3,8 @@
 import base64
 import json
 import logging
+import re
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -13,11 +13,13 @@ import xarray as xr
 
 from gpucsem.config import RunSettings, load
 from gpucsem.conventions import COMPONENTS
+from gpucsem.data.track import Place
 from gpucsem.errors import SettingsError, StorageError
 from gpucsem.execution.runner import Runner, Work
 from gpucsem.flags import RECEIVER_FLAG_MEANINGS
 from gpucsem.location import Location, PathOrUrl
 from gpucsem.pipeline.claims import claim
+from gpucsem.pipeline.findings import is_askew
 from gpucsem.pipeline.screen_results import findings_of
 from gpucsem.plot.lines import MEDIAN, MODEL, LayeredModel
 from gpucsem.plot.tracks import log_of_results
@@ -26,6 +28,7 @@ from gpucsem.report.attention import concerns, needs_attention
 from gpucsem.report.overview import describe_overview
 from gpucsem.report.receivers import ReceiverCard, describe_receivers
 from gpucsem.report.recordings import write_survey_page
+from gpucsem.rounding import percent
 from gpucsem.store import nodes
 from gpucsem.store.estimates import read_estimates
 from gpucsem.store.results import DERIVED, Results
@@ -36,6 +39,7 @@ from gpucsem.timescale import from_datetime64
 log = logging.getLogger(__name__)
 
 _MOST_FIGURES = 4
+_OF_RECORDINGS = ("spectra.", "stack.", "input.max_offset")  # settings that imports never meet
 _SECONDS_A_RECEIVER, _SERIAL = 0.05, 0.8  # of one core, and the share that holds the GIL
 
 
@@ -101,6 +105,8 @@ def _results_page(store: Results, reference: str | None, model: Any, runner: Run
         ],
         "tows": [_track(name, tow) for name, tow in tows.items()],
     }
+    places = tree["receivers"].to_dataset()[list(Place._fields)]
+    navigation = runner.map_requests(partial(_navigation, places), list(tows.items()), store.root)
     return rendering.render(
         "page.html",
         name=tree.attrs.get("name") or store.root.name,
@@ -108,25 +114,25 @@ def _results_page(store: Results, reference: str | None, model: Any, runner: Run
         days=rendering.days_of(times),
         survey=survey,
         overview=overview,
-        navigation=list(_navigation(tows, tree["receivers"].to_dataset())),
+        navigation=[curves for curves in navigation if curves],
         receivers=receivers,
         status=status,
         findings=attention,
         meanings=RECEIVER_FLAG_MEANINGS,
         estimates=estimates,
         components=COMPONENTS,
+        is_askew=is_askew,
         figures=list(_figures(tree, tows)),
         settings=dict(_settings(tree.attrs)),
         notes=[finding for finding in findings if not needs_attention(finding)],
     )
 
 
-def _navigation(tows: dict[str, xr.Dataset], table: xr.Dataset) -> Iterator[dict[str, Any]]:
-    for name, tow in tows.items():
-        with suppress(StorageError):  # which the receivers' own figures name
-            curves = rendering.navigation(log_of_results(name, tow, table))
-            if curves:
-                yield curves
+def _navigation(places: xr.Dataset, tow: tuple[str, xr.Dataset]) -> dict[str, Any] | None:
+    try:
+        return rendering.navigation(log_of_results(*tow, places))
+    except StorageError:  # which the receivers' own figures name
+        return None
 
 
 def _marker(receiver: ReceiverCard, status: int) -> dict[str, Any]:
@@ -171,10 +177,10 @@ def _reflection_caption(data: xr.Dataset) -> str:
     error, nearest, farthest, check = (float(data.get(key, np.nan)) for key in keys)
     caption = f"The reflection response at {float(data['frequency']):.3g} Hz."
     if np.isfinite(error):
-        caption += f" Its error is {error:.0%} at 3 to 9 skin depths."
+        caption += f" Its error is {percent(error)} at 3 to 9 skin depths."
     if np.isfinite(nearest):
-        caption += f" It is under 20% from {nearest / 1e3:.1f} to {farthest / 1e3:.1f} km."
-    return caption + (f" Reciprocity holds to {check:.1%}." if np.isfinite(check) else "")
+        caption += f" It is under 20 % from {nearest / 1e3:.1f} to {farthest / 1e3:.1f} km."
+    return caption + (f" Reciprocity holds to {percent(check)}." if np.isfinite(check) else "")
 
 
 def _settings(attributes: Mapping[Any, Any]) -> Iterator[tuple[str, str]]:
@@ -185,5 +191,9 @@ def _settings(attributes: Mapping[Any, Any]) -> Iterator[tuple[str, str]]:
         for key, item in value.items():
             yield from flattened(f"{prefix}.{key}".lstrip("."), item)
 
+    history = attributes.get("history") or [""]
+    is_imported = bool(re.match(r"gpucsem \S+ ingest ", history[0]))
     for key, prefix in (("settings", ""), ("separation", "separate"), ("mdd", "")):
-        yield from flattened(prefix, attributes.get(key) or {})
+        for name, value in flattened(prefix, attributes.get(key) or {}):
+            if not (is_imported and name.startswith(_OF_RECORDINGS)):
+                yield name, value

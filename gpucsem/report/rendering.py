@@ -7,9 +7,12 @@ from typing import Any
 
 import jinja2
 import numpy as np
+from markupsafe import Markup
 
+from gpucsem.data.estimates import Measure
 from gpucsem.formats.exporting import WRITTEN_BY, iso_times
 from gpucsem.plot.tracks import TowLog
+from gpucsem.rounding import decimals_for, error_text, fixed, heading_text, percent
 
 _ASSETS = Path(__file__).parent / "assets"
 _MISSING = -(2**15)
@@ -24,6 +27,7 @@ def render(template: str, **values: Any) -> bytes:
         lstrip_blocks=True,
     )
     environment.filters |= {"plain": _plain, "number": _number, "capital_field": _capital_field}
+    environment.filters |= {"measured": _measured, "heading": _heading, "percent": percent}
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     page = environment.get_template(template).render(written_by=WRITTEN_BY, **values)
     return page.encode(errors="replace")
@@ -118,4 +122,24 @@ def _capital_field(words: str) -> str:
 def _number(value: Any, digits: int, scale: float = 1.0) -> str:
     if not isinstance(value, int | float) or not math.isfinite(value):
         return "–"
-    return f"{round(scale * value, digits) + 0.0:.{digits}f}".replace("-", "−")
+    return fixed(scale * value, digits).replace("-", "−")
+
+
+def _measured(measure: Measure | tuple[float, float], most: int, scale: float = 1.0) -> Markup:
+    """Write a value and its error, to the decimals that this supports and at `most` so many."""
+    pair = (measure.value, measure.error) if isinstance(measure, Measure) else measure
+    value, error = (scale * float(number) for number in pair)
+    decimals = decimals_for(error, most)
+    return _with_error(_number(value, decimals), error, decimals)
+
+
+def _heading(measure: Measure | float) -> Markup:
+    """Write a heading to a tenth of a degree, as findings and the terminal do."""
+    value, error = (measure.value, measure.error) if isinstance(measure, Measure) else (measure, 0)
+    return _with_error(heading_text(value) if math.isfinite(value) else "–", error, 1)
+
+
+def _with_error(text: str, error: float, decimals: int) -> Markup:
+    if text == "–" or not 0 < error < math.inf:
+        return Markup("{}").format(text)
+    return Markup("{} <small>± {}</small>").format(text, error_text(error, decimals))

@@ -17,6 +17,8 @@ _BEND, _TURN = 12.0, 30.0  # degrees from the line
 _RUN_IN_SHARE = 0.25  # of a tow, up to which turns count as its run-in and run-out
 _SIDESTEP = 500.0  # m
 _STRONG_FEATHERING, _IMPOSSIBLE_FEATHERING = 20.0, 45.0  # degrees
+_STEADY_FEATHERING = 2.0  # degrees of swing, below which one angle tells all
+_STRAY_FIXES = 0.005  # the share at each end that is left out of that swing
 
 _MISREADINGS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "is in radians: give its unit": np.degrees,
@@ -228,12 +230,8 @@ def _check_heading(
     if size > _STRONG_FEATHERING or explained:
         screening.warn("feathering", subject, text)
     else:
-        mean = np.median(angles[legs.is_sailed])
-        side = "starboard" if mean > 0 else "port"
-        text = f"the antenna feathers {abs(mean):.1f}°"
-        if round(mean, 1):
-            text += f" to {side}"
-        screening.note("feathering", subject, f"{text}.")
+        of_fixes = angle_difference(heading, legs.course[np.minimum(legs.part, len(angles) - 1)])
+        screening.note("feathering", subject, _feathering_note(angles[legs.is_sailed], of_fixes))
     spans = legs.spans(legs.is_sailed & (np.abs(angles) > _IMPOSSIBLE_FEATHERING))
     if not len(spans):
         return none
@@ -242,3 +240,20 @@ def _check_heading(
         f"{_IMPOSSIBLE_FEATHERING:.0f}° off its course. Those data are flagged."
     )
     return spans if screening.warn("feathering", subject, text) else none
+
+
+def _feathering_note(of_legs: np.ndarray, of_fixes: np.ndarray) -> str:
+    """Give the typical feathering, and its range if it swings. All are degrees to starboard."""
+
+    def sided(degrees: float, decimals: int) -> str:
+        side = " to starboard" if degrees > 0 else " to port"
+        return f"{abs(degrees):.{decimals}f}°" + (side if round(degrees, decimals) else "")
+
+    typical = sided(float(np.median(of_legs)), 1)
+    least, most = np.quantile(of_fixes, [_STRAY_FIXES, 1 - _STRAY_FIXES])
+    if most - least < _STEADY_FEATHERING:
+        return f"the antenna feathers {typical}."
+    return (
+        f"the antenna swings between {sided(least, 0)} and {sided(most, 0)}. Its median "
+        f"feathering is {typical}."
+    )

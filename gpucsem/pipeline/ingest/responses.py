@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpucsem.conventions import COMPONENTS, mean_heading
-from gpucsem.data.findings import NOTE, to_attribute
+from gpucsem.data.findings import NOTE, Finding, about_tow, to_attribute
 from gpucsem.data.gather import Gather
 from gpucsem.data.labels import same_frequencies
 from gpucsem.data.water import Water
@@ -34,6 +34,7 @@ from gpucsem.store.water import water_attributes
 from gpucsem.version import __version__
 
 _SEAWATER = 3.3
+_FEATHERING = "feathering"  # the check
 
 
 def ingest_emgs(
@@ -98,9 +99,25 @@ def _screen(gathers: dict[str, Gather], screening: Screening) -> None:
         if screen_places(None, {name: gather.place}, {gather.tow: sifted}, of_receiver):
             is_doubtful[:] = True
         gather.flags[is_doubtful] |= int(DataFlag.DOUBTFUL_NAVIGATION)
-        if number:  # the first receiver has told of the choices that were made
-            of_receiver.findings = [f for f in of_receiver.findings if f.level != NOTE]
+        # The first receiver tells of the choices that were made, but hears only part of the tow.
+        of_receiver.findings = [
+            finding
+            for finding in of_receiver.findings
+            if finding.level != NOTE or not (number or finding.check == _FEATHERING)
+        ]
         screening.join(of_receiver)
+    screening.recall(_feathering_notes(list(gathers.values()), screening.aside()))
+
+
+def _feathering_notes(gathers: Sequence[Gather], aside: Screening) -> list[Finding]:
+    """Tell of a whole tow's feathering, from the fixes of all of its receivers."""
+    pooled = {key: np.concatenate([getattr(g.track, key) for g in gathers]) for key in NAVIGATION}
+    known = np.flatnonzero(np.isfinite(sum(pooled.values())))
+    rows = known[np.unique(pooled["time"][known].round(), return_index=True)[1]]
+    if len(rows) >= FEWEST_FIXES:
+        fixes = {key: column[rows] for key, column in pooled.items()}
+        screen_navigation(fixes, about_tow(gathers[0].tow), aside)
+    return [f for f in aside.findings if (f.level, f.check) == (NOTE, _FEATHERING)]
 
 
 def _screen_saturation(gathers: Sequence[Gather], screening: Screening) -> None:

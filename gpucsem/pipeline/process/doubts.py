@@ -18,6 +18,7 @@ from gpucsem.screening.passage import (
     find_symptoms,
     is_refuted,
 )
+from gpucsem.spelling import counted
 from gpucsem.timescale import iso_second, to_continuous, to_unix
 
 PASSAGE_CHECKS = ("lost_signal", "phase_steps", "phase_ramps")
@@ -118,8 +119,9 @@ def report_dead(counts: Mapping[tuple[str, str], int], screening: Screening) -> 
             by_receiver.setdefault(name, {})[tow] = int(count)
     for name, by_tow in by_receiver.items():
         text = (
-            f"in {sum(by_tow.values())} stacks, first on tow {next(iter(by_tow))}, samples "
-            "are constant or smoother than any noise: a dead channel, or a gap that was filled in. "
+            f"in {counted(sum(by_tow.values()), 'stack')}, first on tow {next(iter(by_tow))}, "
+            "samples are constant or smoother than any noise: a dead channel, or a gap that "
+            "was filled in. "
             "Those windows are dropped."
         )
         screening.warn("made_up_samples", about_receiver(name), text)

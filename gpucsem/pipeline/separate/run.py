@@ -17,6 +17,7 @@ from gpucsem.pipeline.separate.common_sources import CommonSources
 from gpucsem.pipeline.separate.slab import TYPES, Slab, Splitting
 from gpucsem.pipeline.separate.tow import AUTO, TowToSeparate
 from gpucsem.pipeline.wavefield_input import WavefieldInput
+from gpucsem.rounding import percent
 from gpucsem.screening import Screening
 from gpucsem.store import nodes, results
 from gpucsem.store.journal import Journal, Outcome
@@ -139,7 +140,7 @@ def _choose_methods(tows: dict[str, TowToSeparate], splitting: Splitting, runner
             tow.methods = [candidates[number] for number in best]
         for hertz, number, error_by_method in zip(frequency, best, errors, strict=True):
             listed = ", ".join(
-                f"{c} {100 * e:.2g} %" for c, e in zip(candidates, error_by_method, strict=True)
+                f"{c} {percent(e)}" for c, e in zip(candidates, error_by_method, strict=True)
             )
             chosen = candidates[number]
             log.info("Chose %s at %g Hz%s. Errors in a trial: %s.", chosen, hertz, subject, listed)
