@@ -13,7 +13,8 @@ from pathlib import Path
 import numpy as np
 
 import gpucsem
-from benchmarks.timing import HERE, print_rows
+from benchmarks.timing import print_rows
+from gpucsem.examples import CONFIGS
 from gpucsem.wavefield.separation import METHODS
 from tests.wavefield.field_survey import field_survey
 from tests.wavefield.interferometry import response_2d, sinh
@@ -43,7 +44,7 @@ def mdd_table(folder: Path) -> None:
     field_survey(folder / "line", ROW, [0], 12000, dead=[2])
     row("line", *line_errors(gpucsem.mdd(folder / "line", folder / "a", SEABED, mode="line")))
 
-    gpucsem.simulate_survey(HERE.parent / "configs/shallow-line.toml", folder / "survey")
+    gpucsem.simulate_survey(CONFIGS / "shallow-line.toml", folder / "survey")
     gpucsem.process(folder / "survey", folder / "results", correct=True)
     tree = gpucsem.mdd(folder / "results", folder / "b", SEABED, mode="line")
     row("from time series", *line_errors(tree, ([3.2, 1, 0.7, 0.02, 0.7], [200, 400, 600, 50])))

@@ -27,6 +27,7 @@ from gpucsem.api import (
 )
 from gpucsem.checks.command import selftest
 from gpucsem.errors import GpucsemError
+from gpucsem.examples import example
 from gpucsem.service import serve
 from gpucsem.version import __version__ as __version__
 
@@ -42,6 +43,7 @@ __all__ = [
     "check",
     "compare_waveforms",
     "demo",
+    "example",
     "export",
     "info",
     "ingest_emgs",

@@ -424,7 +424,7 @@ def simulate_survey(
     Parameters
     ----------
     scenario : TOML file or mapping
-        The earth, the source, the tows and the receivers. `configs/two-tows.toml` shows every key.
+        The earth, the source, the tows and the receivers. docs/simulation.md has every key.
     survey : path or URL
         The store to write.
     overwrite : bool

@@ -1,14 +1,11 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 
 from gpucsem.config import Edit, Settings, load, load_settings
 from gpucsem.errors import InputError, SettingsError
+from gpucsem.examples import CONFIGS
 from gpucsem.location import Location
 from gpucsem.simulate.scenario import Scenario
-
-CONFIGS = Path(__file__).parents[1] / "configs"
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])

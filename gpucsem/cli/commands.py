@@ -1,6 +1,7 @@
 """Each command parses its arguments, calls the library and prints."""
 
 import json
+import textwrap
 from enum import StrEnum
 from typing import Annotated, Any
 
@@ -20,7 +21,7 @@ from gpucsem.cli.options import (
     claimed_file,
     settings_of,
 )
-from gpucsem.cli.tables import cell, print_receivers, print_table
+from gpucsem.cli.tables import WIDTH, cell, print_receivers, print_table
 from gpucsem.errors import BackendError, IncompleteError
 
 app = typer.Typer(
@@ -245,6 +246,19 @@ def plan_lines(
         from gpucsem.report.interferometry import plan_figure
 
         png.write(plan_figure(plan, lines))
+
+
+@app.command()
+def example(
+    name: Annotated[
+        str, typer.Argument(help="tutorial, contractor, configs, or one config's name.")
+    ],
+    folder: Annotated[str, typer.Argument(help="Where to write.")],
+    overwrite: Overwrite = False,
+) -> None:
+    """Write the files that a page of the manual begins with."""
+    files = gpucsem.example(name, folder, overwrite=overwrite)
+    print(textwrap.fill(f"Wrote {', '.join(files)} into {folder}.", WIDTH))
 
 
 app.command()(export.export)

@@ -7,21 +7,22 @@ import inspect
 import json
 import os
 import re
-import runpy
 import shlex
 import shutil
-import sys
 import tomllib
 from importlib import import_module
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 
 import gpucsem
 from gpucsem.cli import main
+from gpucsem.errors import InputError
 from gpucsem.service.requests import Request
+from gpucsem.simulate import scenario
 from tests.formats.test_mth5 import write as write_mth5
 
 ROOT = Path(__file__).parents[2]
@@ -30,7 +31,7 @@ BLOCK = re.compile(
     r"(?P<text>(?s:.*?))^```$",
     re.MULTILINE,
 )
-RAW_FILES = "python examples/raw_survey.py raw"  # which several pages share, so it runs once
+RAW_FILES = "gpucsem example tutorial raw"  # which several pages share, so it runs once
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 PUBLIC = re.findall(r"^::: (\S+)$", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
 
@@ -39,23 +40,16 @@ def run_command(line):
     """Run a line of a shell in this process, which has its imports and kernels already."""
     words = shlex.split(line, comments=True)
     program, *arguments = [part for word in words for part in sorted(glob.glob(word)) or [word]]
-    if program == "gpucsem":
-        with pytest.raises(SystemExit) as ending:
-            main(arguments)
-        assert not ending.value.code, line
-    else:
-        assert program == "python", f"{line} cannot run here. Say why above its block."
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(sys, "argv", arguments)
-            runpy.run_path(arguments[0], run_name="__main__")
+    assert program == "gpucsem", f"{line} cannot run here. Say why above its block."
+    with pytest.raises(SystemExit) as ending:
+        main(arguments)
+    assert not ending.value.code, line
 
 
 @pytest.fixture(scope="module")
 def project(tmp_path_factory):
-    """The project's folder after the demo and `RAW_FILES`, with the real files if at hand."""
+    """An empty folder after the demo and `RAW_FILES`, with the real files if at hand."""
     folder = tmp_path_factory.mktemp("project")
-    for name in ("configs", "examples"):
-        (folder / name).symlink_to(ROOT / name)
     if "GPUCSEM_FIELD_DATA" in os.environ:
         (folder / "emgs").symlink_to(Path(os.environ["GPUCSEM_FIELD_DATA"], "emgs").resolve())
     gpucsem.demo(folder / "demo")
@@ -116,7 +110,54 @@ def the_tutorial_finds_what_it_says(folder):
     assert "# Data: " in (folder / "line.emdata").read_text()
 
 
-OUTCOMES = {"tutorial.md": the_tutorial_finds_what_it_says}
+def the_contractors_faults_are_found(folder):
+    table = pd.read_csv(folder / "receivers.csv", index_col="receiver")
+    assert table["given_heading"]["Rx1"] - table["heading"]["Rx1"] == pytest.approx(8, abs=1)
+    assert table["clock_offset"]["Rx2"] == pytest.approx(0.02, abs=1e-3)
+    assert table["easting_shift"]["Rx3"] - table["easting_shift"]["Rx2"] == pytest.approx(35, abs=5)
+    assert "h_gain" in table["flags"]["Rx4"]
+
+
+OUTCOMES = {
+    "tutorial.md": the_tutorial_finds_what_it_says,
+    "contractor.md": the_contractors_faults_are_found,
+}
+
+
+def test_no_two_pages_write_a_store_of_one_name():
+    """So that they run in any order, in one folder. A store that is not the same job's stays."""
+    writers = {}
+    for page in PAGES:
+        for block in BLOCK.finditer(page.read_text()):
+            is_run = block["language"] == "sh" and "not run" not in (block["comment"] or "")
+            for line in block["text"].splitlines() if is_run else []:
+                words = shlex.split(line, comments=True)
+                stores = [word for word in words if word.endswith(".zarr")]
+                if words[1] in ("ingest", "simulate", "process", "separate", "mdd") and stores:
+                    writers.setdefault(stores[-1], {}).setdefault(page.name, words)
+    for store, by_page in writers.items():
+        assert len(set(map(tuple, by_page.values()))) == 1, f"{store}: {list(by_page)}"
+
+
+def test_an_example_keeps_a_file_that_was_edited(tmp_path):
+    assert "papers.toml" in gpucsem.example("configs", tmp_path)
+    gpucsem.example("configs", tmp_path)
+    (tmp_path / "papers.toml").write_text("# mine")
+    with pytest.raises(InputError, match=r"papers\.toml exists, and differs"):
+        gpucsem.example("configs", tmp_path)
+    assert (tmp_path / "papers.toml").read_text() == "# mine"
+    gpucsem.example("papers", tmp_path, overwrite=True)
+    assert "[spectra]" in (tmp_path / "papers.toml").read_text()
+    with pytest.raises(InputError, match="Choose from tutorial, contractor, configs, hunziker"):
+        gpucsem.example("../demo", tmp_path)
+
+
+def test_every_key_of_a_simulation_is_in_the_manual():
+    page = (ROOT / "docs/simulation.md").read_text()
+    sections = [one for one in vars(scenario).values() if inspect.isclass(one)]
+    sections = [one for one in sections if one.__module__ == scenario.__name__]
+    keys = {key for section in sections for key in section.model_fields}
+    assert {key for key in keys if not re.search(rf"[`[.]{key}[`\]]", page)} == set()
 
 
 def resolve(path):

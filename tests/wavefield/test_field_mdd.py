@@ -1,7 +1,5 @@
 """Interferometry on surveys as they are really shot."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +11,7 @@ import gpucsem
 from gpucsem.earth.fields import Earth
 from gpucsem.earth.layered import Seabed
 from gpucsem.errors import InputError
+from gpucsem.examples import CONFIGS
 from gpucsem.flags import DOUBTFUL, DataFlag
 from gpucsem.pipeline.mdd.quality import FitQuality
 from gpucsem.wavefield import reference
@@ -187,7 +186,7 @@ def test_the_exact_fields_and_responses_of_a_reference(tmp_path):
 
 
 def test_the_shipped_line_from_time_series_to_a_response(tmp_path):
-    gpucsem.simulate_survey(Path(__file__).parents[2] / "configs/shallow-line.toml", tmp_path / "s")
+    gpucsem.simulate_survey(CONFIGS / "shallow-line.toml", tmp_path / "s")
     tree = gpucsem.process(tmp_path / "s", tmp_path / "r", {"spectra.harmonics": [1]}, correct=True)
     assert (tree["tows/L1/flags"] & int(DataFlag.CLIPPED) > 0).any(["source", "component"]).all()
     gpucsem.separate(tmp_path / "r", tmp_path / "u")

@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +8,7 @@ import gpucsem
 from gpucsem.cli import main
 from gpucsem.config import load_settings
 from gpucsem.errors import InputError
+from gpucsem.examples import CONFIGS
 from gpucsem.pipeline.mdd.gathers import synthesize
 from gpucsem.store.results import Results
 from tests.wavefield.interferometry import (
@@ -23,7 +22,7 @@ from tests.wavefield.interferometry import (
 from tests.wavefield.truth import HUNZIKER
 
 OFFSETS = 640.0 * np.arange(-15, 16)
-CONFIG = Path(__file__).parents[2] / "configs/hunziker.toml"
+CONFIG = CONFIGS / "hunziker.toml"
 
 
 def reflection(store, mode="2d", backend="numpy", **options):
