@@ -4,9 +4,15 @@ import os
 from contextlib import suppress
 
 
-def read(path: str) -> bytes:
-    with open(path, "rb", buffering=0) as file:
-        return file.readall()
+def read(path: str, start: int | None = None, stop: int | None = None) -> bytes:
+    """Return a file's bytes, or those of a slice."""
+    if start is None and stop is None:
+        with open(path, "rb", buffering=0) as whole:
+            return whole.readall()
+    with open(path, "rb") as file:
+        start, stop, _ = slice(start, stop).indices(os.fstat(file.fileno()).st_size)
+        file.seek(start)
+        return file.read(max(stop - start, 0))
 
 
 def write(path: str, data: bytes | memoryview) -> None:

@@ -242,8 +242,8 @@ class Location:
 
     def read(self, start: int | None = None, stop: int | None = None) -> bytes | None:
         """Return the bytes, or None if there is no such file."""
-        if self.is_local and start is None and stop is None:
-            return self._attempt("read", lambda: local_files.read(self.path))
+        if self.is_local:
+            return self._attempt("read", lambda: local_files.read(self.path, start, stop))
         data = self._attempt("read", lambda: self.fs.cat_file(self.path, start=start, end=stop))
         if data is None or not self.is_http or (start is None and stop is None):
             return data
@@ -253,12 +253,12 @@ class Location:
             return data[start:stop] if self.size() else (self.read() or b"")[start:stop]
         return data
 
-    def prefetch(self) -> bool:
-        """Ask the kernel to read a local file into its cache, and tell whether that is possible."""
+    def prefetch(self, start: int = 0, length: int = 0) -> bool:
+        """Ask the kernel to cache a local file, or a part, and tell whether that is possible."""
         if not (self.is_local and hasattr(os, "posix_fadvise")):
             return False
-        with suppress(OSError), open(self.path, "rb", buffering=0) as file:
-            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_WILLNEED)
+        with suppress(OSError, OverflowError), open(self.path, "rb", buffering=0) as file:
+            os.posix_fadvise(file.fileno(), start, length, os.POSIX_FADV_WILLNEED)
         return True
 
     def size(self) -> int:

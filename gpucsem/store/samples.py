@@ -121,9 +121,10 @@ class SampleReader:
         for later in range(index, min(index + depth, self.last + 1)):
             if later not in self.ahead and later != self.held:
                 # A hint to the kernel costs less than a thread, and no memory.
-                hinted = self.direct and not self.shard and self._file(later).prefetch()
-                if self.shard:  # here, so that the threads do not each fetch it
-                    self.shard_index(later // self.per_file)
+                # A shard's index is read here, so that the threads do not each fetch it.
+                table = self.shard_index(later // self.per_file) if self.shard else None
+                part = () if table is None else table[later % self.per_file].tolist()
+                hinted = self.direct and self._file(later).prefetch(*part)
                 self.ahead[later] = None if hinted else _FETCHERS.submit(self._fetch, later)
 
     def _file(self, index: int) -> Location:

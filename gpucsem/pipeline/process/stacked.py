@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from copy import copy
+from itertools import pairwise
 
 import numpy as np
 
@@ -187,10 +188,14 @@ class Stacked:
         return " to ".join(dict.fromkeys([self.ids[start], self.ids[stop - 1]]))
 
     def batches(self, size: int) -> list[tuple[int, int]]:
-        """Return the start and stop, among `ids`, of batches of receivers."""
-        return [
-            (start, min(start + size, len(self.ids))) for start in range(0, len(self.ids), size)
-        ]
+        """Return the start and stop, among `ids`, of like batches of at most `size` receivers.
+
+        Several are made an even number, as an odd one leaves a core idle on most machines.
+        """
+        count = -(-len(self.ids) // size)
+        count += count % 2 if count > 1 else 0
+        edges = [len(self.ids) * number // count for number in range(count + 1)]
+        return list(pairwise(edges))
 
 
 def lift_passage_doubts(gather: Gather) -> None:
