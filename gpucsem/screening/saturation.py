@@ -251,8 +251,10 @@ def _is_plateau(
     ends = share[[0, -1]]
     if not (ends < _FOOT).any() or ((ends >= _FOOT) & (ends < _PLATEAUS[-1][0])).any():
         return False  # its foot is not seen
-    usual = np.median(steps)
     lower, upper = np.minimum(share[:-1], share[1:]), np.maximum(share[:-1], share[1:])
+    if all(steps[upper > height].sum() <= width * length for height, width, _ in shapes):
+        return False  # as nearly always, without the work below
+    usual = np.median(steps)
 
     def widths_above(height: float) -> np.ndarray:
         return steps * np.clip((upper - height) / np.maximum(upper - lower, 1e-9), 0, 1)

@@ -164,7 +164,7 @@ def predict(fits: Sequence[ReceiverFit], xp: Any, n_layer: int = N_LAYER) -> lis
 
 
 def seen_by(fit: ReceiverFit, fields: np.ndarray) -> np.ndarray:
-    """Return what a receiver's channels record of fields (n_passage, n_stack, n_f, 2, 3)."""
+    """Return what a receiver's channels record of fields (..., n_passage, n_stack, n_f, 2, 3)."""
     directions = (fit.directions() @ fit.to_plane).reshape(-1, 1, 2, 3, 3)
     by_field = [fields[..., kind, :] @ directions[:, :, kind].swapaxes(2, 3) for kind in range(2)]
     return np.stack(by_field, axis=-2)

@@ -49,9 +49,9 @@ def _refitted(
         return np.full(2, np.nan)
     along, across = _resolved(compared.data[used], compared.model[used])
     residual = np.concatenate([np.log(along), across / along])
-    reference = seen_by(fit, linearised_at)[..., :2][used]
-    changes = [seen_by(fit, change)[..., :2][used] for change in by_earth.swapaxes(0, 1)]
-    columns = np.concatenate(_resolved(np.array(changes), reference), axis=1)
+    both = np.concatenate([linearised_at[None], by_earth.swapaxes(0, 1)])
+    seen = seen_by(fit, both)[..., :2][:, used]
+    columns = np.concatenate(_resolved(seen[1:], seen[0]), axis=1)
     weights = np.full(len(residual), _DATUM_ERROR**-2)
     for _ in range(2):
         weighted = columns.conj() * weights
