@@ -7,6 +7,7 @@ import numpy as np
 
 _DEGREE, _CHECK_DEGREE = 3, 5
 _LARGEST_BIAS = 0.005  # of the value
+_BIAS_IN_ERRORS = 2.0  # a judgement: a datum keeps a fifth of its weight
 _CHANCE = 4.0  # standard errors, up to which noise may part the cubic from the quintic
 _LONGEST_GAP = 2.5  # typical steps between stacks
 
@@ -63,6 +64,10 @@ def combine(
     return members.weights @ field, error(members.weights), np.maximum(bias, 0.0)
 
 
-def is_smooth(value: np.ndarray, bias: np.ndarray) -> np.ndarray:
-    """Tell where a cubic follows the field. Near the antenna, that bends too sharply."""
-    return bias <= _LARGEST_BIAS * np.abs(value)
+def is_followed(value: np.ndarray, bias: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """Tell where a cubic follows the field. Near the antenna, that bends too sharply.
+
+    A crossline field is mostly the inline one times the antenna's swing, and as rough as that. But
+    its systematic `error` is then a share of the inline field too, and leaves room for this.
+    """
+    return bias <= np.maximum(_LARGEST_BIAS * np.abs(value), _BIAS_IN_ERRORS * error)

@@ -33,13 +33,13 @@ def test_a_rough_crossline_field_is_kept_with_its_roughness_in_its_error():
     fields = np.stack([np.cos(swing), np.sin(swing)], axis=-1)[:, None]
     data = gather(fields, track(ALONG), ["Ex", "Ey"])
     data.sigma[:] = 1e-6
-    new = resampled(replace(data, error=np.zeros(data.field.shape)))
+    leak = np.radians(0.7)  # of the heading's error, and the antenna's
+    new = resampled(replace(data, error=leak * np.abs(data.field[..., ::-1])))
     assert np.isfinite(new.field).all()
-    assert (new.error[..., 0] < 2e-4).all()
-    assert 1e-3 < new.error[..., 1].mean() < 1e-2
+    assert 1.01 * leak < new.error[..., 1].mean() < 1.5 * leak
 
 
-def test_a_crossline_field_goes_where_the_inline_one_bends_too_sharply():
+def test_a_field_that_bends_too_sharply_is_left_out():
     spike = np.where(ALONG == 2000, 2.0, 1.0)[:, None, None]
     new = resampled(gather(spike * [1.0, 0.1], track(ALONG), ["Ex", "Ey"]))
     assert np.isnan(new.field).all(axis=(1, 2)).tolist() == [False, False, True, False, False]

@@ -104,9 +104,9 @@ class SharedTransmitters:
             sizes = np.abs(used.weights)
             new_systematic[at] = sizes @ systematic[rows] / sizes.sum()
             new_flags[at] = np.bitwise_or.reduce(flags[rows][used.weights != 0])
+        is_kept = resampling.is_followed(new_field, bias, new_systematic)
+        new_field[~(is_kept & self._is_safe(gather)[:, None])] = COMPLEX_NAN
         new_systematic[...] = np.hypot(new_systematic, np.nan_to_num(bias))
-        is_kept = _is_followed(new, bias.reshape(new.field.shape))
-        new.field[~(is_kept & self._is_safe(gather)[:, None, None])] = COMPLEX_NAN
         return new
 
     def _is_safe(self, gather: Gather) -> np.ndarray:
@@ -133,21 +133,6 @@ class SharedTransmitters:
         steps = np.round(np.nan_to_num(self._along(old.track) - self.centres[0]) / self.spacing)
         nearest = np.clip(steps, 0, len(self.centres) - 1).astype(int)
         return np.isfinite(old.field) & np.isnan(new.field[nearest])
-
-
-def _is_followed(resampled: Gather, bias: np.ndarray) -> np.ndarray:
-    """Tell where the cubic follows a component, or the strongest one of the same field.
-
-    A crossline field is mostly the inline one times the antenna's swing, and as rough as that. The
-    shared antenna has its heading through the same weights, so such roughness is no bias.
-    """
-    is_smooth = resampling.is_smooth(resampled.field, bias)
-    is_followed = is_smooth.copy()
-    for kind in {name[0] for name in resampled.components}:
-        own = np.array([name[0] == kind for name in resampled.components])
-        strongest = np.nan_to_num(np.abs(resampled.field[..., own])).argmax(-1, keepdims=True)
-        is_followed[..., own] |= np.take_along_axis(is_smooth[..., own], strongest, axis=-1)
-    return is_followed & np.isfinite(resampled.field)
 
 
 def _by_source(gather: Gather) -> list[np.ndarray]:
