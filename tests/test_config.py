@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -35,7 +37,7 @@ def test_shipped_configs_are_valid():
 
 def test_every_setting_is_documented():
     pages = ("settings", "editing")
-    manual = "".join((CONFIGS.parent / f"docs/{page}.md").read_text() for page in pages)
+    manual = "".join((Path(__file__).parents[1] / f"docs/{page}.md").read_text() for page in pages)
     sections = Settings().model_dump() | {"edits": Edit.model_fields}
     for section, values in sections.items():
         assert all(f"`{section}.{key}`" in manual for key in values)

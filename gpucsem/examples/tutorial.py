@@ -122,6 +122,7 @@ def recorded_counts(name: str, receiver: Any) -> np.ndarray:
 
 
 def write_raw_survey(folder: Path, n_receiver: int = 9, reach: float = 12000.0) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch:
         api.simulate_survey(scenario(n_receiver, reach), Path(scratch, "survey.zarr"))
         survey: Any = zarr.open_group(Path(scratch, "survey.zarr"), mode="r")

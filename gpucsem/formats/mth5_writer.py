@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from gpucsem.conventions import MU_0
 from gpucsem.errors import BackendError
 from gpucsem.formats.exporting import WRITTEN_BY, Provenance, SafeNames
 from gpucsem.spelling import counted
-from gpucsem.store.survey import Response
 from gpucsem.timescale import iso_time
 
 # Of each field: MTH5's kind of channel, its unit, and how many of those make a V/m or an A/m.
@@ -25,6 +24,14 @@ _KINDS = {
 _FILTERED = "digital counts"  # the unit of samples that still hold a response
 _DIRECTIONS = {"x": (0.0, 0.0), "y": (90.0, 0.0), "z": (0.0, 90.0)}  # azimuth and tilt
 _CHUNK = 2**16
+
+
+class Response(Protocol):
+    """A sensor's table, in Hz, and in degrees with exp(+iωt)."""
+
+    frequency: list[float]
+    amplitude: list[float]
+    phase: list[float]
 
 
 @dataclass(frozen=True)

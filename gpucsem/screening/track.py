@@ -244,16 +244,12 @@ def _check_heading(
 
 def _feathering_note(of_legs: np.ndarray, of_fixes: np.ndarray) -> str:
     """Give the typical feathering, and its range if it swings. All are degrees to starboard."""
-
-    def sided(degrees: float, decimals: int) -> str:
-        side = " to starboard" if degrees > 0 else " to port"
-        return f"{abs(degrees):.{decimals}f}°" + (side if round(degrees, decimals) else "")
-
-    typical = sided(float(np.median(of_legs)), 1)
+    median = float(np.median(of_legs))
     least, most = np.quantile(of_fixes, [_STRAY_FIXES, 1 - _STRAY_FIXES])
-    if most - least < _STEADY_FEATHERING:
-        return f"the antenna feathers {typical}."
-    return (
-        f"the antenna swings between {sided(least, 0)} and {sided(most, 0)}. Its median "
-        f"feathering is {typical}."
-    )
+    if most - least >= _STEADY_FEATHERING:
+        return (
+            f"the antenna's feathering to starboard swings from {round(least):+}° to "
+            f"{round(most):+}°, about a median of {median:+.1f}°."
+        )
+    side = " to starboard" if median > 0 else " to port"
+    return f"the antenna feathers {abs(median):.1f}°{side if round(median, 1) else ''}."

@@ -14,6 +14,7 @@ import pytest
 import gpucsem
 from gpucsem.errors import InputError, StorageError
 from gpucsem.location import Location
+from gpucsem.store.journal import _arrays_in
 from gpucsem.store.output import open_output
 from tests.rig.processes import QUICK, QUICK_FLAGS, contents, read_until, running, wait_for
 from tests.wavefield.interferometry import line_survey
@@ -86,7 +87,8 @@ def test_death_at_any_change_ends_in_the_same_files(
         entries = [
             entry
             for entry in state.glob(".work/journal/[!.]*")
-            if not {"variance", "values"} & set(np.load(entry))  # input to units, not units
+            if not {"variance", "values"}
+            & _arrays_in(entry.read_bytes())[0].keys()  # input to units, not units
         ]
         caplog.clear()
         command(state)

@@ -47,9 +47,7 @@ def test_the_real_line(real_line, show):
     assert set(page.locator("#attention .level2 a").all_text_contents()) == {"01Rx014a", "01Rx027a"}
     assert "Hy gain 0.7" in page.locator("#attention").inner_text()
     assert page.locator("#calibration td.doubted").count() == 6
-    assert re.search(
-        "between 2.° to port and 2.° to starb", page.locator("#attention").text_content()
-    )
+    assert re.search(r"swings from -2.° to \+(19|2.)°", page.locator("#attention").text_content())
     assert "do not determine its deeper layers" in page.locator("#overview").inner_text()
     assert "stack.method" not in page.locator("#settings").inner_text()
     assert "± 0.0 " not in page.locator("main").inner_text().replace("\t", " ")

@@ -6,8 +6,8 @@ import h5py
 import pytest
 
 import gpucsem
-from examples.raw_survey import write_raw_survey
 from gpucsem.errors import InputError
+from gpucsem.examples.tutorial import write_raw_survey
 from tests.formats.exported import read_emdata_rows
 from tests.service.test_service import ended, service, submit
 
