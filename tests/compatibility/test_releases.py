@@ -19,7 +19,7 @@ from tests.service.test_service import ended, service
 from tests.support import offsets, turn_between
 
 HERE = Path(__file__).parent
-RELEASES = ["0.1.0", "0.2.0", "0.3.0"]
+RELEASES = ["0.1.0", "0.2.0", "0.3.0", "0.4.0"]
 RECORDED_IN = "/tmp/survey/data"
 
 
