@@ -36,10 +36,10 @@ plugins:
 
 nav:
   - Home: index.md
-  - Tutorial: tutorial.md
+  - Walk-throughs: [tutorial.md, contractor.md]
   - Input: [ingest.md, tables.md, screening.md]
   - Results: [report.md, flags.md, calibration.md, editing.md, export.md, python.md]
-  - Shallow water and design: [separation.md, interferometry.md, waveforms.md]
+  - Shallow water and design: [separation.md, interferometry.md, waveforms.md, simulation.md]
   - Running at scale: [cloud.md, service.md, gpu.md]
   - How it works: [theory.md, methods.md, measurements.md, architecture.md]
-  - Reference: [commands.md, settings.md, stores.md, api.md]
+  - Reference: [commands.md, settings.md, stores.md, glossary.md, api.md]
