@@ -28,7 +28,7 @@ _SERIOUS = (
     | ReceiverFlag.EDITED_HEADING
     | ReceiverFlag.EDITED_CLOCK
 )
-_MILD = ("input", *flag_names(~_SERIOUS))
+_MILD = ("input", "saturation", *flag_names(~_SERIOUS))
 """The checks whose warnings are shown as notes."""
 _ATTENDED = (EDITS, UNAPPLIED, CLOCK_IN_PHASES)
 """The checks whose notes are shown with the warnings."""

@@ -36,6 +36,7 @@ _ONWARD = 3.0  # times the next offset's further change, which a step would not 
 _RAMP_SHAPE = 0.15  # of its largest phase, by which a ramp may miss proportion to frequency
 _PARALLEL = 0.7  # the cosine between two field vectors, above which their phases compare
 _RECOVERY = 1.3  # the factor by which a field grows again beyond a null
+_USUAL = 0.9  # of the near stacks, in which a column must be clear for the rest to be left out
 _BLIND_STACKS = 3  # beyond the nearest offset, in which `_step` has no neighbours to go by
 _COMPARED_PAIRS = 5  # of mirrored stacks, the nearest, by which a muted fault is judged
 
@@ -283,12 +284,23 @@ def _passes_a_null(amplitude: np.ndarray) -> np.ndarray:
     return np.asarray((amplitude > _RECOVERY * np.minimum.accumulate(amplitude)).any(axis=0))
 
 
+def _near_rows(series: _Series) -> np.ndarray:
+    """Tell which stacks are near enough to be mirrored, and have the columns that most have.
+
+    A stack without E is left out: it would take E out of the whole comparison, and leave the
+    verdict to H alone, whose phase swings beside its null.
+    """
+    near = series.clear.any(axis=1) & (series.offset < _MIRRORED_REACH)
+    is_usual = series.clear[near].sum(axis=0) >= _USUAL * near.sum()
+    return np.asarray(near & series.clear[:, is_usual].all(axis=1))
+
+
 def _asymmetry(series: _Series) -> list[Symptom]:
     """Compare the phases at equal offsets before and after the antenna has passed over.
 
     They are those of x² + y², which depends neither on the axes nor on the field's sign.
     """
-    near = series.clear.any(axis=1) & (series.offset < _MIRRORED_REACH)
+    near = _near_rows(series)
     sides = [
         np.flatnonzero(near & (series.along < 0))[::-1],
         np.flatnonzero(near & (series.along > 0)),

@@ -230,7 +230,8 @@ def _check_heading(
     if size > _STRONG_FEATHERING or explained:
         screening.warn("feathering", subject, text)
     else:
-        of_fixes = angle_difference(heading, legs.course[np.minimum(legs.part, len(angles) - 1)])
+        sailed = legs.position[-1] - legs.position[0]  # the tow's one course, as in the report
+        of_fixes = angle_difference(heading, np.degrees(np.arctan2(sailed.real, sailed.imag)))
         screening.note("feathering", subject, _feathering_note(angles[legs.is_sailed], of_fixes))
     spans = legs.spans(legs.is_sailed & (np.abs(angles) > _IMPOSSIBLE_FEATHERING))
     if not len(spans):

@@ -24,7 +24,7 @@ def source_survey(
     """
     first = re.fullmatch(r"gpucsem \S+ process (.+)", (attributes.get("history") or [""])[0])
     if not first:
-        raise InputError("These results were not made from recordings. Give a survey's path.")
+        raise InputError("These results were not made from recordings, and have no survey.")
     recorded = attributes.get("survey") or {}
 
     def is_theirs(survey: Survey) -> bool:

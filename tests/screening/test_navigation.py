@@ -261,3 +261,10 @@ def test_an_antenna_that_points_clockwise_of_its_course_feathers_to_starboard(tu
     screening = Screening(quiet=True)
     screen_navigation(tow() | {"heading": np.full(600, 63.0 + turn)}, "Tow L", screening)
     assert [finding.text for finding in screening.findings] == [f"the antenna feathers {words}."]
+
+
+def test_an_antenna_that_swings_is_given_its_range():
+    screening = Screening(quiet=True)
+    swinging = 63.0 + 5 + 12 * np.sin(np.linspace(0, 4 * np.pi, 600))
+    screen_navigation(tow() | {"heading": swinging}, "Tow L", screening)
+    assert "swings from -7° to +17°" in screening.findings[0].text

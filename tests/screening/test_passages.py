@@ -55,6 +55,19 @@ def test_a_null_that_the_two_sides_pass_in_opposite_senses_is_no_ramp():
     assert Kind.RAMP not in [symptom.kind for symptom in find_symptoms(passage)]
 
 
+def test_one_stack_without_e_does_not_leave_the_verdict_to_h():
+    """H turns in opposite senses on the two sides as it nears a null, and E shows no ramp."""
+    along = np.arange(-1620.0, 1621, 72)
+    smooth = np.exp(1j * np.abs(along) / 2000) / along**2
+    field = np.zeros((len(along), 1, 2, 2), complex)
+    field[:, 0, 0, 0] = smooth
+    field[:, 0, 1, 1] = smooth * np.exp(1j * along / 4000)
+    field[along == 540, :, 0] = np.nan
+    axes = np.array([0.25]), along / 1.2, along, 0 * along
+    passage = StackedPassage(field, np.full(field.shape, 1e-12), *axes, 4.0, 250)
+    assert [symptom.kind for symptom in find_symptoms(passage)] == [Kind.STEADY]
+
+
 def test_a_ramp_is_found_and_measured(passages):
     for passage in passages:
         (found,) = find_symptoms(delayed(passage, 2e-4 * (passage.time - passage.time[0])))
