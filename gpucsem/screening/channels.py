@@ -30,6 +30,8 @@ _LEAST_OF_ALL = 0.2  # where both fields step alike, as an outcrop under the ant
 _LEAST_OF_FIELD = 0.015  # that a weak channel's step must be, as the antenna's heading jitters
 _NOISE, _BEND = 4.0, 3.0  # standard errors, and times the bends beside a step
 _STEP_NOISE = 5**0.5  # of a step, over that of one stack
+_NULL_SWING = np.radians(15.0)  # by which a phase's turn in one stack differs from the last
+_SWING_NOISE = 6**0.5  # of that, over the error of one phase
 _SPREAD = 0.35  # of a step, by which its frequencies may differ
 _DEPTH_SCALE = 50.0  # m of the antenna's depth that may change a field by a factor e
 _ALIVE, _DEAD, _SUDDEN = 8.0, 2.5, 4.0  # sigmas before and after, and times the field's own decay
@@ -243,6 +245,19 @@ class _Steps:
         return self.is_common & (np.abs(self.size) > least + self.leeway)
 
 
+def _passes_a_null(field: np.ndarray, error: np.ndarray) -> bool:
+    """Tell whether a channel's phase swings in some stacks, which are over (frequency, stack).
+
+    A tow to one side turns the field through a channel's null. The flank of that dip is as steep
+    as a step and alike at all frequencies, but a change of gain leaves the phase's course even.
+    """
+    clear = np.where(error < _CLEAR, field, np.nan)
+    turn = clear[:, 1:] * clear[:, :-1].conj()
+    swing = np.abs(np.angle(turn[:, 1:] * turn[:, :-1].conj()))
+    noise = _NOISE * _SWING_NOISE * error[:, 1:-1]
+    return bool((swing > _NULL_SWING + noise).any())
+
+
 def _steps(series: _Series, least_noise: float = 0.0) -> Iterator[ChannelChange]:
     """Look for steps in each channel's amplitude, and in each field's direction.
 
@@ -272,6 +287,9 @@ def _steps(series: _Series, least_noise: float = 0.0) -> Iterator[ChannelChange]
     logged = _logged_steps(series)
     has_gain = gains.exceeds(np.maximum(_LEAST_GAIN, _LEAST_OF_FIELD / share) + logged / share)
     has_gain &= np.abs(phases.size) < _SPREAD * np.abs(gains.size)  # which a null's would not be
+    for c, k in np.argwhere(has_gain).tolist():
+        around = (c, slice(None), slice(k, k + 2 * _ARM + 1))
+        has_gain[c, k] = not _passes_a_null(series.field[around], gain_error[around])
     has_turn = turns.exceeds(_LEAST_TURN + logged)
     for k in np.flatnonzero(has_gain.any(axis=0) | has_turn.any(axis=0)).tolist():
         times = series.time[[k + _ARM - 1, k + _ARM + 1]]

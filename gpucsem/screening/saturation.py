@@ -26,6 +26,7 @@ RECOVERY = 180.0
 # is at least 3.6 times as wide at a quarter of it. At 0.75 and 1.25 lengths the least is 2.2.
 _PLATEAUS = ((0.9, 0.9, 3.0), (0.75, 1.25, 1.95))  # height, least width, and widest foot
 _FOOT = 0.25
+_WIDENING = 2.0  # m of a sound top's width for each m by which the antenna misses the receiver
 _ABOVE_SETTLED = 1.05  # which centres the highest band on the level that is looked at
 _LINEAR_BELOW = 0.2  # of a soft limit, where tanh is within 1.3 % of a line
 _STRONG_CHANNEL = 0.3  # of its field's top; a weaker one wanders with the antenna's heading
@@ -111,8 +112,12 @@ def find_saturation(gather: Gather, peaks: Peaks | None = None) -> list[Saturati
         return []
     rows = rows[np.argsort(track.time[rows])]
     north, east = track.northing[rows] - place.northing, track.easting[rows] - place.easting
-    path = _Path(track.time[rows], to_frame(north, east, track.course)[0], offset[rows])
-    length = float(track.length[rows[0]])
+    along, aside = to_frame(north, east, track.course)
+    path = _Path(track.time[rows], along, offset[rows])
+    # The top of a passage aside or high above is wide of itself, as a longer antenna's would be.
+    nearest = path.offset.argmin()
+    height = np.nan_to_num(place.depth - track.depth[rows[nearest]])
+    length = float(np.hypot(track.length[rows[0]], _WIDENING * np.hypot(aside[nearest], height)))
     lowest = (rows, gather.frequency.argmin())
     amplitude = np.abs(usable(gather.field[lowest], gather.flags[lowest]))
 

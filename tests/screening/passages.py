@@ -39,5 +39,26 @@ def passage(turn=30.0, gain=1.0, seed=0):
     return gather
 
 
+def passages_to_one_side(aside):
+    """Yield a sound passage that misses the receiver by `aside` m, for each of its headings."""
+    x, y = (
+        np.stack([
+            empymod.bipole(
+                [-125, 125, 0, 0, 960, 960], [-ALONG, 0 * ALONG - aside, 1000, azimuth, 0],
+                [0, 1000], [2e14, 1 / 3.3, 1], FREQUENCY, mrec=is_h, srcpts=5, verb=0,
+                htarg={"pts_per_dec": -1},
+            ).T.conj()
+            for is_h in (False, True)
+        ], axis=-1)
+        for azimuth in (0, 90)
+    )  # fmt: skip
+    for angle in np.radians(np.arange(0, 90, 1.5)):
+        cos, sin = np.cos(angle), np.sin(angle)
+        field = np.stack([x * cos + y * sin, y * cos - x * sin], axis=-1).reshape(*x.shape[:2], 4)
+        gather = gathers.gather(field, gathers.track(ALONG, northing=-aside), HORIZONTAL, FREQUENCY)
+        gather.sigma[:] = NOISE
+        yield gather
+
+
 def time_at(along):
     return gathers.START + 3000 + along

@@ -9,7 +9,7 @@ from gpucsem.screening.channels import ChannelChange, change_findings, find_chan
 from gpucsem.screening.saturation import Peaks, find_saturation, saturation_finding
 from gpucsem.screening.scatter import error_factors, scatter_findings
 from tests.data import gathers
-from tests.screening.passages import ALONG, HORIZONTAL, passage, time_at
+from tests.screening.passages import ALONG, HORIZONTAL, passage, passages_to_one_side, time_at
 
 pytestmark = pytest.mark.quick
 
@@ -23,6 +23,12 @@ def test_a_sound_passage_shows_nothing(seed):
     gather = passage(turn=70.0 * seed, seed=seed)
     assert find_changes(gather) == find_saturation(gather) == []
     assert (error_factors(gather) == 1).all()
+
+
+@pytest.mark.parametrize("aside", [75, 400, 900, 2650])
+def test_the_nulls_and_the_wide_top_of_a_passage_to_one_side_are_no_fault(aside):
+    for gather in passages_to_one_side(aside):
+        assert find_changes(gather) == find_saturation(gather) == []
 
 
 @pytest.mark.parametrize("along", [-2500, 1500])
