@@ -11,7 +11,7 @@ from typing import Annotated, Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from gpucsem.conventions import Array
+from gpucsem.conventions import COMPONENTS, Array
 from gpucsem.data.track import Place
 from gpucsem.data.water import Water
 from gpucsem.flags import SETTLED_BY_CLOCK, SETTLED_BY_HEADING, ReceiverFlag
@@ -262,8 +262,8 @@ class ReceiverCalibration:
 
     def skew_between(self, kind: str) -> float:
         """Return the degrees by which x and y of "E" or "H" are more than a right angle apart."""
-        x = 3 * "EH".index(kind)
-        return float(self.skew.value[x + 1] - self.skew.value[x])
+        x, y = COMPONENTS.index(f"{kind}x"), COMPONENTS.index(f"{kind}y")
+        return float(self.skew.value[y] - self.skew.value[x])
 
     def shift(self, shrunk: bool = True) -> ReceiverShift:
         """Return what is applied, or else the whole estimates."""

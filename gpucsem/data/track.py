@@ -102,6 +102,10 @@ class Track:
         east = self.easting - place.easting
         return signed_offset(north, east, self.course)
 
+    def along_and_aside(self, place: Place) -> tuple[np.ndarray, np.ndarray]:
+        """Return the antenna's m from a receiver along the course, and to starboard of it."""
+        return to_frame(self.northing - place.northing, self.easting - place.easting, self.course)
+
     def crossline_from(self, place: Place) -> float:
         """Return how far to starboard of a receiver the antenna passes in m, or NaN without any.
 
@@ -110,8 +114,8 @@ class Track:
         distance = self.distance_from(place)
         if np.isnan(distance).all():
             return np.nan
-        north, east = self.northing - place.northing, self.easting - place.easting
-        return float(to_frame(north, east, self.course)[1].flat[np.nanargmin(distance)])
+        _, aside = self.along_and_aside(place)
+        return float(aside.flat[np.nanargmin(distance)])
 
     def azimuth_of(self, place: Place) -> np.ndarray:
         """Return the degrees from the antenna's axis to a receiver: 0 inline, and 90 broadside."""

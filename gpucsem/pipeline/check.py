@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpucsem.config import Settings, SettingsLike, load_settings
-from gpucsem.data.findings import Finding
+from gpucsem.data.findings import INPUT, Finding
 from gpucsem.formats.readings import TableReading
 from gpucsem.location import Location, PathOrUrl
 from gpucsem.pipeline.process import check_current, screen_survey, screening_for
@@ -83,9 +83,7 @@ def _check_logbook(
         scratch.remove()
     # Whatever both have found, the tables' wording has the lines.
     known = {
-        (finding.check, finding.subject)
-        for finding in screening.findings
-        if finding.check != "input"
+        (finding.check, finding.subject) for finding in screening.findings if finding.check != INPUT
     }
     screening.findings += [
         finding for finding in later.findings if (finding.check, finding.subject) not in known

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpucsem.conventions import course_over_ground
-from gpucsem.data.findings import NOTE
+from gpucsem.data.findings import INPUT, NOTE
 from gpucsem.errors import IncompleteError
 from gpucsem.execution.runner import UNREADABLE, Runner, Work, cause_of
 from gpucsem.location import Location
@@ -26,10 +26,8 @@ log = logging.getLogger(__name__)
 _FINEST = (96, 800)  # bands and columns of a spectrogram
 _MOST_CELLS = 12_000_000  # of all spectrograms, which then take 16 MB
 _USUAL_CHANNELS = 4
-_SECONDS_A_RECEIVER, _SERIAL = (
-    2.0,
-    0.2,
-)  # of one core for some days, and the share that holds the GIL
+_SECONDS_A_RECEIVER = 2.0  # of one core, for a recording of some days
+_SERIAL = 0.2  # the share of that which holds the GIL
 _LOSS_WORTH_NOTING = 0.01
 
 
@@ -47,7 +45,7 @@ def write_survey_page(survey: Survey, out: Location, runner: Runner) -> None:
         report_progress("Read", receiver["name"], len(receivers), len(names))
 
     screening = Screening(survey.attributes.screening_skip or (), quiet=True)
-    screening.findings += [finding for finding in survey.findings if finding.check == "input"]
+    screening.findings += [finding for finding in survey.findings if finding.check == INPUT]
     places, tows, logs = receiver_places(survey), [], []
     for name in survey.tow_ids:
         with screening.attempt():

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpucsem.conventions import HORIZONTAL_PAIRS, to_frame
+from gpucsem.conventions import HORIZONTAL_PAIRS
 from gpucsem.data.findings import WARNING, Finding, about_receiver, about_tow
 from gpucsem.data.gather import Gather, usable
 from gpucsem.flags import DataFlag
@@ -94,8 +94,7 @@ class _Series:
             np.ascontiguousarray(array.take(rows, axis=0).take(lowest, axis=1).T)
             for array in (gather.field, gather.sigma, gather.flags)
         )
-        north, east = track.northing[rows] - place.northing, track.easting[rows] - place.easting
-        along, aside = to_frame(north, east, track.course)
+        along, aside = (metres[rows] for metres in track.along_and_aside(place))
         return cls(
             channels=gather.components,
             field=usable(field, flags),

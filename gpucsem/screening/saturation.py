@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpucsem.conventions import COMPONENTS, to_frame
+from gpucsem.conventions import COMPONENTS
 from gpucsem.data.findings import NOTE, WARNING, Finding, about_receiver
 from gpucsem.data.gather import Gather, usable
 from gpucsem.data.track import Place, Track
@@ -111,8 +111,7 @@ def find_saturation(gather: Gather, peaks: Peaks | None = None) -> list[Saturati
     if len(rows) < _FEWEST_ON_RAIL:
         return []
     rows = rows[np.argsort(track.time[rows])]
-    north, east = track.northing[rows] - place.northing, track.easting[rows] - place.easting
-    along, aside = to_frame(north, east, track.course)
+    along, aside = (metres[rows] for metres in track.along_and_aside(place))
     path = _Path(track.time[rows], along, offset[rows])
     # The top of a passage aside or high above is wide of itself, as a longer antenna's would be.
     nearest = path.offset.argmin()

@@ -49,7 +49,7 @@ class OrientedRecording:
         self.delays = {name: channel.delay for name, channel in receiver.channels.items()}
         if estimates.applied.gains and self.estimate.calibration:
             for name in self.delays:
-                of_field = 3 * "EH".index(name[0])
+                of_field = COMPONENTS.index(f"{name[0]}x")
                 self.delays[name] += self.estimate.calibration.applied_delay[of_field]
         self.numbers = self._recorded_numbers()
 

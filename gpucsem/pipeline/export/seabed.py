@@ -14,6 +14,7 @@ from gpucsem.earth.wire import LOWEST_HEIGHT
 SPACING = 50.0
 """In m. Depths are thinned to one in each square of this size."""
 _SPIKE_FILTER = 5  # depths in a running median, which keeps any steady slope
+_LEVEL, _DEPTH = slice(0, 2), 2  # columns of a point: easting and northing, and depth
 _TIED_POINTS = 3  # nearest to a receiver, whose median is tied to it
 
 
@@ -108,9 +109,9 @@ def _thinned(track: Track, has_soundings: bool, spacing: float) -> Profile:
     columns = np.stack(np.atleast_2d(track.easting, track.northing, depth, shallowest), axis=-1)
     rows = [row[np.isfinite(row).all(axis=1)] for row in columns]
     for row in rows:
-        row[:, 2] = median_filter(row[:, 2], _SPIKE_FILTER, mode="nearest")
+        row[:, _DEPTH] = median_filter(row[:, _DEPTH], _SPIKE_FILTER, mode="nearest")
     points = np.concatenate(rows)
-    _, square = np.unique(np.floor(points[:, :2] / spacing), axis=0, return_inverse=True)
+    _, square = np.unique(np.floor(points[:, _LEVEL] / spacing), axis=0, return_inverse=True)
     easting, northing, depth, shallowest = (
         np.bincount(square, column) / np.bincount(square) for column in points.T
     )

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpucsem.config import SettingsLike
-from gpucsem.data.findings import to_attribute
+from gpucsem.data.findings import INPUT, to_attribute
 from gpucsem.data.track import Place
 from gpucsem.data.water import may_be_resistivity
 from gpucsem.errors import InputError, SettingsError
@@ -217,7 +217,7 @@ def write_survey(
             store = partial(_store, output.build, raw.tows, raw.receivers)
             done = runner.run_chains("Stored", store, tows + receivers, "{1} {0}")
             for text in (record["warning"] for own in done.values() for record in own.records):
-                raw.screening.warn("input", "", text)
+                raw.screening.warn(INPUT, "", text)
             kind = "scripps" if mth5_files is None else "mth5"
             record: dict[str, Any] = {
                 "history": [f"gpucsem {__version__} ingest {kind}"],

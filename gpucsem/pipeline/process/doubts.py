@@ -5,7 +5,7 @@ from dataclasses import astuple, replace
 
 import numpy as np
 
-from gpucsem.conventions import COMPLEX_NAN, HORIZONTAL_PAIRS, to_frame
+from gpucsem.conventions import COMPLEX_NAN, HORIZONTAL_PAIRS
 from gpucsem.data.findings import WARNING, Finding, about_receiver, about_tow
 from gpucsem.data.gather import Gather
 from gpucsem.flags import UNUSABLE, DataFlag
@@ -38,9 +38,8 @@ Symptoms = Mapping[tuple[str, str], Sequence[Symptom]]
 def passage_of(gather: Gather, period: float) -> StackedPassage:
     """Return the near stacks of a few frequencies, of a source with this period in s."""
     track, place = gather.track, gather.place
-    north, east = track.northing - place.northing, track.easting - place.easting
-    along, aside = to_frame(north, east, track.course)
-    near = np.flatnonzero(np.hypot(north, east) < FARTHEST)
+    along, aside = track.along_and_aside(place)
+    near = np.flatnonzero(track.distance_from(place) < FARTHEST)
     chosen = np.unique(np.geomspace(1, len(gather.frequency), _FREQUENCIES).round()).astype(int) - 1
     field, sigma, flags = (
         array.take(chosen, axis=1).take(near, axis=0)

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpucsem.backend import Backend
 from gpucsem.config import Settings
+from gpucsem.data.findings import INPUT
 from gpucsem.data.gather import Gather
 from gpucsem.execution.runner import UNREADABLE, Runner, cause_of
 from gpucsem.pipeline.process.doubts import report_standing, screen_gather
@@ -29,7 +30,7 @@ def screen_survey(survey: Survey, settings: Settings, screening: Screening) -> N
     with screening.attempt():
         checked = CheckedSurvey(survey, settings, screening)
         for cause in checked.failures.values():
-            screening.refuse("input", "", cause)
+            screening.refuse(INPUT, "", cause)
         _sample_recordings(checked, screening)
 
 
@@ -53,7 +54,7 @@ def _sample_recordings(survey: CheckedSurvey, screening: Screening) -> None:
     sources: dict[str, Source] = {}
     for plan, source in zip(plans, runner.map(partial(_source, settings), plans), strict=True):
         if isinstance(source, str):
-            screening.refuse("input", "", source)
+            screening.refuse(INPUT, "", source)
         else:
             sources[plan.tow.id] = source
             report_silent(plan.tow.id, source.silent, screening)
@@ -75,7 +76,7 @@ def _sample_recordings(survey: CheckedSurvey, screening: Screening) -> None:
     passages = [(receiver, plan) for receiver, plan in passages if plan.tow.id in sources]
     for (receiver, plan), outcome in zip(passages, runner.map(stack, passages), strict=True):
         if isinstance(outcome, str):
-            screening.refuse("input", "", outcome)
+            screening.refuse(INPUT, "", outcome)
             continue
         unit = (receiver.id, plan.tow.id)
         gather, faults[unit] = outcome
